@@ -1,0 +1,1 @@
+"""Seeded paths of systems whose parameters are known."""
