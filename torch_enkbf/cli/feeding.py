@@ -1,0 +1,60 @@
+"""Feeds chunks to a filter in pieces, so that even a file of one chunk gives a curve."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_enkbf import Estimate
+
+_GROWTH = 0.04
+_PIECES = 64
+_FRESH_SECONDS = 0.5
+_FREE_SECONDS = 1.0
+_SHARE = 0.1
+
+
+class Feeder:
+    """Takes an estimate whenever the rows have grown by 4%, and twice a second while rows arrive.
+
+    That is about 60 estimates for every tenfold length, so a long replay hardly notices them. Where they are
+    dear, as for thousands of parameters, they are held to a second plus a tenth of the running time.
+
+    Args:
+        longest: The most rows between two estimates, whatever they cost.
+    """
+
+    def __init__(self, filt: Any, longest: float = math.inf) -> None:
+        self._filt, self._longest = filt, longest
+        self._started = self._estimated_at = time.monotonic()
+        self._rows = self._waiting = 0
+        self._spent = self._last_cost = 0.0
+
+    def feed(self, x: Any, t: Any) -> Iterator["Estimate"]:
+        """Update the filter with the whole chunk, yielding the estimates that fall due on the way."""
+        done, smallest = 0, max(1, len(t) // _PIECES)
+        while done < len(t):
+            spacing = (
+                max(smallest, _GROWTH * (self._rows - self._waiting)) if self._affordable() else math.inf
+            )
+            wanted = max(1, min(spacing, self._longest) - self._waiting)
+            count = math.ceil(min(wanted, len(t) - done))
+            self._filt.update(x[done : done + count], t[done : done + count])
+            done, self._rows, self._waiting = done + count, self._rows + count, self._waiting + count
+            if count >= wanted:
+                yield self._estimate()
+        if self._waiting and time.monotonic() - self._estimated_at >= _FRESH_SECONDS and self._affordable():
+            yield self._estimate()
+
+    def _affordable(self) -> bool:
+        return self._spent <= _FREE_SECONDS + _SHARE * (time.monotonic() - self._started)
+
+    def _estimate(self) -> "Estimate":
+        start = time.monotonic()
+        estimate = self._filt.estimate()
+        self._estimated_at, self._waiting = time.monotonic(), 0
+        # The lesser of two in a row, so that a one-off compilation is not taken for the price.
+        cost = self._estimated_at - start
+        self._spent, self._last_cost = self._spent + min(cost, self._last_cost), cost
+        return estimate

@@ -1,0 +1,117 @@
+"""The flags that several commands share. A command takes a group by naming it as a parameter's type."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import torch_enkbf as enkbf
+from torch_enkbf.cli.methods import METHOD_NAMES, parse_method
+from torch_enkbf.cli.models import MODEL_NAMES, parse_model
+
+if TYPE_CHECKING:
+    from torch_enkbf import EnKBF
+
+
+def positive(value: float | None) -> float | None:
+    """A callback for flags that take a positive, finite number."""
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter(f"{value:g} is not a positive number")
+    return value
+
+
+def flag(panel: str, text: str, *names: str, metavar: str = " ", **settings: Any) -> Any:
+    """A flag with the help `text`, listed under the heading `panel`."""
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, **settings)
+
+
+def number(panel: str, text: str, *names: str, metavar: str = "TIME") -> Any:
+    """A flag that takes a positive number."""
+    return flag(panel, text, *names, metavar=metavar, callback=positive)
+
+
+Address = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="A file, - for stdin, tcp://HOST:PORT or mqtt://HOST/TOPIC.")
+]
+Json = Annotated[bool, flag("Output", "Print the result as one JSON object.", "--json")]
+Quiet = Annotated[bool, flag("Output", "Show no progress.", "--quiet", "-q")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a table becomes samples."""
+
+    columns: Annotated[
+        str | None, flag("Reading", "The columns to fit, by name or 0-based position.", metavar="A,B")
+    ] = None
+    time: Annotated[
+        str | None, flag("Reading", "The time column; an obvious one is found unasked.", metavar="COLUMN")
+    ] = None
+    dt: Annotated[float | None, number("Reading", "The step between rows, in place of a time column.")] = None
+    time_unit: Annotated[
+        str | None,
+        flag("Reading", "The unit of time in the results: s, min, h, day, year, ...", metavar="UNIT"),
+    ] = None
+    transform: Annotated[str | None, flag("Reading", "Fit the logarithm of the values.", metavar="log")] = (
+        None
+    )
+    increments: Annotated[bool, flag("Reading", "The rows are changes, not states.", "--increments")] = False
+    reverse: Annotated[bool, flag("Reading", "The rows run backwards in time.", "--reverse")] = False
+
+    def keywords(self) -> dict[str, Any]:
+        """The flags that were given, as keyword arguments of `streams.open`."""
+        given = {name: value for name, value in asdict(self).items() if value not in (None, False)}
+        if self.columns is not None:
+            given["columns"] = [name.strip() for name in self.columns.split(",")]
+        return given
+
+    def open(self, address: str, **more: Any) -> Any:
+        """The source at `address`; `more` goes to `streams.open`."""
+        import streams
+
+        return streams.open(address, **self.keywords(), **more)
+
+
+@dataclass(frozen=True)
+class Modelling:
+    """What is fitted."""
+
+    model: Annotated[
+        str | None,
+        flag("Fitting", f"{MODEL_NAMES}. By default ou for one column and linear for more.", metavar="NAME"),
+    ] = None
+    no_offset: Annotated[bool, flag("Fitting", "Fit no constant term.", "--no-offset")] = False
+    diffusion: Annotated[
+        str | None, flag("Fitting", "The known diffusion: a number, or a matrix as 1,0;0,2.", metavar="GAMMA")
+    ] = None
+    max_gap: Annotated[
+        float | None, number("Fitting", "A longer step is an outage, and no change is taken across it.")
+    ] = None
+
+    def filter(self, dim: int, **more: Any) -> "EnKBF":
+        """A new filter for `dim` columns; `more` goes to `EnKBF`."""
+        model, prior = parse_model(self.model, dim, offset=not self.no_offset)
+        return enkbf.EnKBF(model, prior=prior, diffusion=self._diffusion(), max_gap=self.max_gap, **more)
+
+    def _diffusion(self) -> Any:
+        import torch
+
+        if self.diffusion is None:
+            return None
+        try:
+            rows = [[float(entry) for entry in row.split(",")] for row in self.diffusion.split(";")]
+            matrix = torch.tensor(rows, dtype=torch.float64)
+        except ValueError:
+            raise ValueError("--diffusion takes a number, or a matrix row by row as in '1,0;0,2'") from None
+        return matrix.item() if matrix.numel() == 1 else matrix
+
+
+@dataclass(frozen=True)
+class Fitting(Modelling):
+    """What is fitted, and by which method."""
+
+    method: Annotated[str, flag("Fitting", f"{METHOD_NAMES}.", metavar="NAME")] = "auto"
+
+    def filter(self, dim: int, **more: Any) -> "EnKBF":
+        return super().filter(dim, method=parse_method(self.method), **more)

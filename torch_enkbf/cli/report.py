@@ -1,0 +1,128 @@
+"""An estimate as the commands print it: a table for people, or JSON for programs."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import torch_enkbf as enkbf
+from torch_enkbf.cli import terminal
+
+if TYPE_CHECKING:
+    from torch_enkbf import Estimate
+
+_MOST_ROWS = 40
+_LARGEST_MATRIX = 6
+
+
+def as_json(estimate: "Estimate", model: Any = None) -> dict[str, Any]:
+    """The JSON form of `estimate`, with the level and half-life where `model` and the data support them."""
+    result = estimate.to_dict()
+    if derived := _level_and_half_life(estimate, model):
+        result["derived"] = derived
+    return result
+
+
+def show(estimate: "Estimate", model: Any = None) -> None:
+    """Print the table and the status on stdout, and the estimate's warnings on stderr."""
+    result = as_json(estimate, model)
+    rows = [*list(result["parameters"].items())[:_MOST_ROWS], *result.get("derived", {}).items()]
+    terminal.write_table(
+        ("parameter", "estimate", "std", "95% interval"),
+        [
+            (name.replace("half_life", "half-life") if name not in estimate.names else name, *cells(entry))
+            for name, entry in rows
+        ],
+    )
+    if len(estimate.names) > _MOST_ROWS:
+        terminal.write(f"... and {len(estimate.names) - _MOST_ROWS:,} more; --json lists them all")
+    terminal.write("")
+    if _is_ou(model) and "derived" not in result:
+        terminal.write("The data do not show that the rate is above 0: no mean reversion is claimed.")
+    terminal.write(f"diffusion: {_matrix(result['diffusion'])}")
+    delay = f", delay {figure(estimate.lag)}" if estimate.lag else ""
+    terminal.write(f"samples: {estimate.samples:,} over a time of {estimate.time:.6g}{delay}")
+    if estimate.skipped or estimate.outages:
+        terminal.write(f"rows skipped: {estimate.skipped:,}, outages: {estimate.outages:,}")
+    if estimate.last_alarm is not None:
+        terminal.write(f"alarms: {estimate.alarms}; the last: {describe_alarm(estimate.last_alarm)}")
+    terminal.write(f"status: {estimate.status}")
+    if estimate.message:
+        terminal.write(estimate.message)
+    show_warnings(estimate)
+
+
+def show_warnings(estimate: "Estimate") -> None:
+    for warning in estimate.warnings:
+        terminal.warn(warning)
+
+
+def describe_alarm(alarm: Any) -> str:
+    return f"{alarm.parameter} changed, noticed at time {alarm.time:.6g} (sample {alarm.samples:,})"
+
+
+def cells(entry: dict[str, float | None]) -> tuple[str, str, str]:
+    """The estimate, deviation and interval of one JSON entry, with the digits that its precision earns."""
+    mean, std, lower, upper = (entry[key] for key in ("mean", "std", "lower", "upper"))
+    if mean is None or std is None or lower is None or upper is None:
+        return "-", "-", "not known yet"
+    digits = min(max(4, 2 + math.ceil(math.log10(abs(mean) / std))), 15) if mean and std else 4
+    return figure(mean, digits), figure(std, 2), f"[{figure(lower, digits)}, {figure(upper, digits)}]"
+
+
+def figure(value: float | None, digits: int = 4) -> str:
+    return "-" if value is None or not math.isfinite(value) else f"{value:.{digits}g}"
+
+
+def _matrix(rows: list[list[float | None]] | None) -> str:
+    if not rows:
+        return "-"
+    if len(rows) == 1:
+        return figure(rows[0][0])
+    if len(rows) > _LARGEST_MATRIX:
+        return f"a {len(rows)} x {len(rows)} matrix; --json lists it"
+    return "[" + ", ".join("[" + ", ".join(map(figure, row)) + "]" for row in rows) + "]"
+
+
+def _is_ou(model: Any) -> bool:
+    return isinstance(model, enkbf.models.OrnsteinUhlenbeck)
+
+
+def _level_and_half_life(estimate: "Estimate", model: Any) -> dict[str, dict[str, float]]:
+    """What the series reverts to and how fast; nothing unless the rate is clearly positive."""
+    if not _is_ou(model):
+        return {}
+    lower, upper = (float(bound[0]) for bound in estimate.interval())
+    if not 0 < lower < upper < math.inf:
+        return {}
+    rate, spread = float(estimate.mean[0]), float(estimate.std[0])
+    half_life = math.log(2) / rate
+    derived = {
+        "half_life": {
+            "mean": half_life,
+            "std": half_life * spread / rate,
+            "lower": math.log(2) / upper,
+            "upper": math.log(2) / lower,
+        }
+    }
+    if len(estimate.names) == 2:
+        quantile = max(upper - rate, rate - lower) / spread
+        if quantile * spread < rate:
+            derived = {"level": _ratio(estimate, quantile), **derived}
+    return derived
+
+
+def _ratio(estimate: "Estimate", quantile: float) -> dict[str, float]:
+    """offset / rate with Fieller's interval: every L for which offset − L·rate is within its error of 0."""
+    rate, offset = estimate.mean.tolist()
+    (rate_var, cross), (_, offset_var) = estimate.cov.tolist()
+    level = offset / rate
+    # With L = level + u, the bound is (rate·u)² = q²·(var − 2·tilt·u + rate_var·u²).
+    tilt = cross - level * rate_var
+    var = max(offset_var - level * cross - level * tilt, 0.0)
+    a, b = (rate / quantile) ** 2 - rate_var, tilt
+    root = math.sqrt(b * b + a * var)
+    return {
+        "mean": level,
+        "std": math.sqrt(var) / rate,
+        "lower": level - (b + root) / a,
+        "upper": level - (b - root) / a,
+    }

@@ -1,0 +1,216 @@
+"""``torch-enkbf run``: estimate the drift of a file or a live feed."""
+
+import math
+import sys
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import torch_enkbf as enkbf
+from torch_enkbf.cli import boards, report, terminal
+from torch_enkbf.cli.feeding import Feeder
+from torch_enkbf.cli.options import Address, Fitting, Json, Quiet, Reading, flag, number
+from torch_enkbf.cli.progress import Progress
+from torch_enkbf.cli.resuming import Checkpoint, StopSignals
+
+if TYPE_CHECKING:
+    from torch_enkbf import Estimate
+
+# An estimate shows only the last alarm, so with alarms on the estimates must come closer than alarms do.
+_ROWS_BETWEEN_ALARM_CHECKS = 8192
+
+
+@dataclass(frozen=True)
+class Running:
+    """The flags for a run that goes on."""
+
+    follow: Annotated[bool, flag("Running", "Keep reading as the file grows.", "--follow")] = False
+    speed: Annotated[
+        float | None, number("Running", "Replay a file at this multiple of real time.", metavar="FACTOR")
+    ] = None
+    half_life: Annotated[float | None, number("Running", "Forget old data with this half-life.")] = None
+    alarm: Annotated[
+        float | None, number("Running", "Report changes, with this mean time between false alarms.")
+    ] = None
+    checkpoint: Annotated[
+        Path | None, flag("Running", "Save here, and resume from here when run again.", metavar="FILE")
+    ] = None
+    checkpoint_every: Annotated[
+        float | None, number("Running", "How often to save; by default 30.", metavar="SECONDS")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where the results go."""
+
+    json: Json = False
+    json_lines: Annotated[
+        bool, flag("Output", "Print estimates and alarms as they come, a JSON object a line.", "--json-lines")
+    ] = False
+    logdir: Annotated[
+        Path | None, flag("Output", "The TensorBoard run; by default a folder in runs.", metavar="FOLDER")
+    ] = None
+    no_tensorboard: Annotated[bool, flag("Output", "Write no TensorBoard run.", "--no-tensorboard")] = False
+    plot: Annotated[
+        Path | None, flag("Output", "Draw the drift and its band (one or two columns).", metavar="FILE")
+    ] = None
+    quiet: Quiet = False
+
+
+def run(address: Address, reading: Reading, fitting: Fitting, running: Running, output: Output) -> None:
+    """Estimate the drift of a file or a live feed."""
+    _check_flags(running, output)
+    with ExitStack() as stack:
+        source = reading.open(address, follow=running.follow, speed=running.speed)
+        stack.callback(source.close)
+        alarm = None if running.alarm is None else enkbf.ChangeAlarm(false_alarm_time=running.alarm)
+        filt = fitting.filter(source.dim, half_life=running.half_life, alarm=alarm)
+        if output.plot is not None:
+            _check_plot(output.plot, source.dim)
+
+        checkpoint = None
+        if running.checkpoint is not None:
+            every = running.checkpoint_every or 30.0
+            checkpoint = Checkpoint(running.checkpoint, every, filt, source, reading.keywords())
+            if checkpoint.resume():
+                terminal.note(f"resuming from {running.checkpoint} at {filt.estimate().samples:,} samples")
+
+        signals = stack.enter_context(StopSignals(source.close))
+        watcher = stack.enter_context(_Watcher(filt, source, running, output))
+        _consume(source, filt, checkpoint, watcher, signals, alarms=alarm is not None)
+        try:
+            if checkpoint is not None:
+                checkpoint.save()
+        finally:
+            estimate = watcher.finish()
+            if not estimate.samples and signals.received is None:
+                raise ValueError(f"no row could be used; check --columns. {source.report}")
+            _present(estimate, filt, source, output)
+    if watcher.logdir is not None and not output.quiet:
+        terminal.note(f"view the curves with: {boards.view_command(watcher.logdir)}")
+    # A signal is how a feed ends, but it leaves a file unfinished.
+    if signals.received is not None and not running.follow and Path(address).is_file():
+        terminal.warn("stopped by a signal; the result is of the rows read so far")
+        raise typer.Exit(128 + signals.received)
+
+
+def _consume(
+    source: Any,
+    filt: Any,
+    checkpoint: Checkpoint | None,
+    watcher: "_Watcher",
+    signals: StopSignals,
+    alarms: bool,
+) -> None:
+    feeder = Feeder(filt, _ROWS_BETWEEN_ALARM_CHECKS if alarms else math.inf)
+    mid_chunk = False
+    try:
+        for x, t in source:
+            mid_chunk = True
+            for estimate in feeder.feed(x, t):
+                watcher.see(estimate)
+            mid_chunk = False
+            if watcher.failure is not None:
+                raise watcher.failure
+            if checkpoint is not None:
+                checkpoint.tick(len(t))
+            if signals.received is not None:
+                break
+    except Exception:
+        # The source's position is that of whole chunks, so a filter that took part of one is not saved.
+        if checkpoint is not None and not mid_chunk and filt.estimate().samples:
+            with suppress(ValueError):
+                checkpoint.save()
+        raise
+
+
+class _Watcher(ExitStack):
+    """Shows each estimate: in TensorBoard, on the progress bar, and as JSON lines."""
+
+    def __init__(self, filt: Any, source: Any, running: Running, output: Output) -> None:
+        super().__init__()
+        self._filt, self._source, self._json_lines = filt, source, output.json_lines
+        self.failure: ValueError | None = None
+        self.logdir, self._monitor = None, None
+        first = filt.estimate()
+        self._alarms = first.alarms
+        if not output.no_tensorboard:
+            self.logdir = output.logdir or boards.default_logdir(source.address, running.checkpoint)
+            notes = terminal.plain(f"source: {source.address}, columns: {', '.join(source.columns)}")
+            monitor = boards.open_monitor(self.logdir, filt=filt, columns=source.columns, notes=notes)
+            self._monitor = self.enter_context(monitor)
+            # This drops whatever a killed run logged after its last checkpoint.
+            self._monitor.log(first)
+        shares_terminal = output.json_lines and sys.stdout.isatty()
+        self._progress = Progress(quiet=output.quiet or shares_terminal)
+        self._bar = self.enter_context(ExitStack())
+        self._bar.enter_context(self._progress)
+
+    def see(self, estimate: "Estimate", *, last: bool = False) -> None:
+        if self._monitor is not None:
+            self._monitor.log(estimate)
+        self._progress.show(estimate, getattr(self._source, "progress", None))
+        if estimate.alarms > self._alarms and (alarm := estimate.last_alarm) is not None:
+            self._alarms = estimate.alarms
+            terminal.note(f"alarm {estimate.alarms}: {report.describe_alarm(alarm)}")
+            details = {name: getattr(alarm, name) for name in ("time", "parameter", "samples")}
+            self._line({"event": "alarm", **details, "alarms": estimate.alarms})
+        if self._json_lines and not last:
+            self._line({"event": "estimate", **report.as_json(estimate, self._filt.model)})
+
+    def finish(self) -> "Estimate":
+        estimate = self._filt.estimate()
+        self.see(estimate, last=True)
+        self._bar.close()
+        return estimate
+
+    def _line(self, event: dict[str, Any]) -> None:
+        if self._json_lines and self.failure is None:
+            try:
+                terminal.write_json(event)
+            except ValueError as error:
+                # Raised once the chunk is in, when the checkpoint can be saved.
+                self.failure = error
+
+
+def _present(estimate: "Estimate", filt: Any, source: Any, output: Output) -> None:
+    if output.json or output.json_lines:
+        result = {**report.as_json(estimate, filt.model), "source": source.report.to_dict()}
+        terminal.write_json({"event": "result", **result} if output.json_lines else result)
+        if estimate.message:
+            terminal.warn(f"{estimate.status}: {estimate.message}")
+        report.show_warnings(estimate)
+    else:
+        terminal.write(*str(source.report).split("\n"), "")
+        report.show(estimate, filt.model)
+    if output.plot is not None:
+        from torch_enkbf.monitor.pictures import drift_figure
+
+        figure = drift_figure(filt, source.columns)
+        if figure is None:
+            terminal.warn(f"too little data to draw the drift, so {output.plot} is not written")
+        else:
+            figure.savefig(output.plot, dpi=150)
+
+
+def _check_flags(running: Running, output: Output) -> None:
+    if output.json and output.json_lines:
+        raise ValueError("--json and --json-lines both use stdout; keep one")
+    if output.logdir is not None and output.no_tensorboard:
+        raise ValueError("--logdir and --no-tensorboard contradict each other; keep one")
+    if running.checkpoint_every is not None and running.checkpoint is None:
+        raise ValueError("--checkpoint-every needs a file to save to; add --checkpoint FILE")
+
+
+def _check_plot(path: Path, dim: int) -> None:
+    """Before the run, not after it."""
+    if dim > 2:
+        raise ValueError(f"--plot draws the drift of one or two columns, not {dim}; pick them with --columns")
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot writes .png, .pdf or .svg; rename {path}")
+    if not path.parent.is_dir():
+        raise ValueError(f"there is no folder {path.parent} for --plot; make it, or give another path")

@@ -1,0 +1,118 @@
+"""The two pictures: the estimate against the delay, and the learned drift.
+
+Figures are made without pyplot, so they need no display and leave the caller's own plots alone.
+"""
+
+import io
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from torch_enkbf.monitor.summaries import as_array, printable
+
+if TYPE_CHECKING:
+    from torch_enkbf import Estimate
+
+_MOST_PANELS = 4
+_NORMAL_95 = 1.96
+
+
+def scales_figure(estimate: "Estimate", positions: Sequence[int] | None = None) -> Figure | None:
+    """The parameters at `positions` against the delay, with Auto's choice marked; None without a ladder."""
+    scales = estimate.scales
+    if scales is None or not len(scales.lags):
+        return None
+    positions = list(positions or range(len(estimate.names)))[:_MOST_PANELS]
+    lags, mean, std = as_array(scales.lags), as_array(scales.mean), as_array(scales.std)
+    mean = np.where(np.isfinite(std), mean, np.nan)
+    if not np.isfinite(mean[:, positions]).any():
+        return None
+    figure, panels = _panels(len(positions))
+    rungs = np.arange(len(lags))
+    for axes, i in zip(panels, positions, strict=True):
+        axes.errorbar(rungs, mean[:, i], _NORMAL_95 * np.nan_to_num(std[:, i], posinf=0), fmt="o-", capsize=3)
+        axes.plot(
+            scales.chosen, mean[scales.chosen, i], "o", ms=13, mfc="none", mec="C3", mew=2, label="chosen"
+        )
+        # The delays double, so equal spacing is a logarithmic axis that also has room for 0.
+        every = -(-len(lags) // 6)
+        axes.set_xticks(rungs[::every], [f"{lag:.3g}" for lag in lags[::every]])
+        axes.set_xlabel("delay")
+        axes.set_ylabel(_label(estimate.names[i]), parse_math=False)
+    panels[0].legend()
+    figure.suptitle(f"Estimate against the delay, with 95% intervals ({estimate.status})")
+    return figure
+
+
+def drift_figure(filt: Any, columns: Sequence[str] | None = None, level: float = 0.95) -> Figure | None:
+    """The drift and its band where the bulk of the data lie; None for d > 2 or too little data."""
+    bounds = filt.state_range if filt.model.dim <= 2 else None
+    if bounds is None:
+        return None
+    lower, upper = (as_array(bound) for bound in bounds)
+    if lower.ndim != 1 or not (lower < upper).all():
+        return None
+    dim = len(lower)
+    labels = [_label(name) for name in columns or (["x"] if dim == 1 else ["x_0", "x_1"])]
+    ticks = np.linspace(lower, upper, 200 if dim == 1 else 21).T
+    grid = np.stack(np.meshgrid(*ticks), axis=-1)
+    with torch.no_grad():
+        parts = filt.drift(torch.from_numpy(grid.reshape(-1, dim)), level=level)
+    mean, low, high = (as_array(part).reshape(grid.shape) for part in parts)
+    if not np.isfinite(high - low).all():
+        return None
+    figure = (_curve if dim == 1 else _field)(grid, mean, (low, high), labels)
+    figure.suptitle(f"Learned drift, with its {100 * level:g}% band")
+    return figure
+
+
+def png(figure: Figure) -> tuple[bytes, int, int]:
+    """The picture's bytes, width and height."""
+    canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.print_png(buffer)
+    return buffer.getvalue(), *canvas.get_width_height()
+
+
+def _curve(grid: np.ndarray, mean: np.ndarray, band: Sequence[np.ndarray], labels: list[str]) -> Figure:
+    figure, (axes,) = _panels(1)
+    axes.axhline(0, color="0.5", lw=0.8)
+    axes.fill_between(grid[:, 0], band[0][:, 0], band[1][:, 0], alpha=0.3, lw=0)
+    axes.plot(grid[:, 0], mean[:, 0])
+    axes.set_xlabel(labels[0], parse_math=False)
+    axes.set_ylabel("drift")
+    return figure
+
+
+def _field(grid: np.ndarray, mean: np.ndarray, band: Sequence[np.ndarray], labels: list[str]) -> Figure:
+    """A panel per component: its value as contour lines, over the half-width of its band as colour."""
+    figure, panels = _panels(2)
+    x, y = grid[..., 0], grid[..., 1]
+    for i, axes in enumerate(panels):
+        half_width = (band[1] - band[0])[..., i] / 2
+        shading = axes.pcolormesh(x, y, half_width, cmap="Oranges", vmin=0, shading="gouraud")
+        figure.colorbar(shading, label="half-width of the band")
+        if np.ptp(mean[..., i]) > 0:
+            axes.clabel(axes.contour(x, y, mean[..., i], colors="k", linewidths=1), fontsize=9)
+        axes.grid(False)
+        axes.set_title(f"drift of {labels[i]}", parse_math=False)
+        axes.set_xlabel(labels[0], parse_math=False)
+        axes.set_ylabel(labels[1], parse_math=False)
+    return figure
+
+
+def _panels(count: int) -> tuple[Figure, list[Any]]:
+    across = min(count, 2)
+    down = -(-count // across)
+    figure = Figure(figsize=(1.4 + 4.6 * across, 0.8 + 3.2 * down), dpi=90, layout="constrained")
+    panels = [figure.add_subplot(down, across, i + 1) for i in range(count)]
+    for axes in panels:
+        axes.grid(alpha=0.3)
+    return figure, panels
+
+
+def _label(name: str) -> str:
+    return printable(name).replace("\n", " ")[:40]

@@ -1,0 +1,173 @@
+"""An estimate as TensorBoard's values: scalars, histograms, text and the layout of the bands."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
+from torch.utils.tensorboard import summary as encode
+
+if TYPE_CHECKING:
+    from torch_enkbf import Estimate
+
+_LARGEST_MATRIX = 3
+_BINS = 16
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def as_array(value: Any) -> np.ndarray:
+    return np.asarray(value.detach().cpu() if isinstance(value, torch.Tensor) else value, dtype=np.float64)
+
+
+class Charts:
+    """The parameters that get charts, and their tags.
+
+    Margin charts match tags as regular expressions from the start. A tag here is ``name/mean`` with only
+    word characters in the name, so it matches itself and nothing else.
+    """
+
+    def __init__(self, names: Sequence[str], shown: Sequence[str], level: float) -> None:
+        self.names = tuple(names)
+        self._level = level
+        self._tags: dict[int, str] = {}
+        for name in shown:
+            tag = re.sub(r"\W+", "_", name).strip("_")[:64] or "parameter"
+            while tag in self._tags.values():
+                tag += "_"
+            self._tags[self.names.index(name)] = tag
+
+    @property
+    def positions(self) -> list[int]:
+        return list(self._tags)
+
+    def layout(self, truth: Mapping[str, float]) -> Summary:
+        """A band per parameter, with the truth as a second line in it."""
+        from tensorboard.plugins.custom_scalar import layout_pb2
+
+        category = layout_pb2.Category(title=f"Estimates with {100 * self._level:g}% intervals")
+        for i, tag in self._tags.items():
+            margin = category.chart.add(title=printable(self.names[i])).margin
+            margin.series.add(value=f"{tag}/mean", lower=f"{tag}/lower", upper=f"{tag}/upper")
+            if self.names[i] in truth:
+                margin.series.add(value=f"{tag}/truth", lower=f"{tag}/truth", upper=f"{tag}/truth")
+        result = encode.custom_scalars({})
+        result.value[0].tensor.string_val[0] = layout_pb2.Layout(category=[category]).SerializeToString()
+        return result
+
+    def scalars(self, estimate: "Estimate", truth: Mapping[str, float], throughput: float | None) -> Summary:
+        summary = Summary()
+        pairs = [*self._parameters(estimate, truth), *_health(estimate)]
+        for tag, value in (*pairs, ("stream/samples_per_second", throughput)):
+            if value is not None and abs(value) <= _FLOAT32_MAX:
+                summary.value.add(tag=tag, simple_value=value)
+        return summary
+
+    def histograms(self, estimate: "Estimate") -> Summary:
+        """The ensemble; for a batch, the streams' estimates."""
+        summary = Summary()
+        mean, known = as_array(estimate.mean), ~np.isinf(as_array(estimate.std))
+        if mean.ndim == 2:
+            groups = {f"{tag}/streams": mean[known[:, i], i] for i, tag in self._tags.items()}
+        else:
+            members = None if estimate.ensemble is None else as_array(estimate.ensemble)
+            groups = {
+                f"{tag}/ensemble": members[:, i]
+                for i, tag in self._tags.items()
+                if members is not None and known[i]
+            }
+        if len(self._tags) < len(self.names):
+            groups["all_parameters/means"] = mean[known]
+        for tag, values in groups.items():
+            values = values[np.abs(values) <= _FLOAT32_MAX]
+            if values.size:
+                summary.value.add(tag=tag, histo=_histogram(values))
+        return summary
+
+    def _parameters(self, estimate: "Estimate", truth: Mapping[str, float]) -> Iterator[tuple[str, float]]:
+        parts = (estimate.mean, estimate.std, *estimate.interval(self._level))
+        table = np.stack([as_array(part) for part in parts]).reshape(4, -1, len(self.names))
+        for i, tag in self._tags.items():
+            # An infinite deviation marks a mean that is only a placeholder.
+            streams = table[:, ~np.isinf(table[1, :, i]), i]
+            if streams.size:
+                values = streams[:, 0] if streams.shape[1] == 1 else np.median(streams, axis=1)
+                yield from zip(
+                    (f"{tag}/{part}" for part in ("mean", "std", "lower", "upper")), values, strict=True
+                )
+                if self.names[i] in truth:
+                    yield f"{tag}/truth", truth[self.names[i]]
+
+
+def text(tag: str, content: str) -> Summary:
+    """Indented, because TensorBoard reads anything else as Markdown."""
+    return encode.text(tag, "\n".join("    " + line for line in printable(content).split("\n")))
+
+
+def image(tag: str, png: bytes, width: int, height: int) -> Summary:
+    picture = Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=png)
+    return Summary(value=[Summary.Value(tag=tag, image=picture)])
+
+
+def total(count: Any) -> int:
+    """A count, summed over the streams of a batch."""
+    return count if isinstance(count, int) else int(as_array(count).sum())
+
+
+def typical(value: Any) -> float | None:
+    """A number, or its median over the streams of a batch that have one."""
+    if value is None or isinstance(value, int | float):
+        return value
+    values = as_array(value)
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if values.size else None
+
+
+def _health(estimate: "Estimate") -> Iterator[tuple[str, float | None]]:
+    yield from _matrix("diffusion", estimate.diffusion)
+    yield from _matrix("rough_path", estimate.rough_path)
+    statuses = [estimate.status] if isinstance(estimate.status, str) else list(estimate.status)
+    yield "checks/settled", statuses.count("settled") / len(statuses)
+    yield "checks/delay", typical(estimate.lag)
+    yield "checks/residual_p_value", typical(estimate.residual_check)
+    # A running count, so that an alarm survives when the server thins the points.
+    yield "checks/alarms", total(estimate.alarms)
+    yield "stream/elapsed_time", typical(estimate.time)
+    yield "stream/skipped_rows", total(estimate.skipped)
+    yield "stream/outages", total(estimate.outages)
+
+
+def _matrix(name: str, matrix: Any) -> Iterator[tuple[str, float]]:
+    if matrix is None:
+        return
+    entries = as_array(matrix)
+    if entries.ndim == 3:
+        entries = entries[np.isfinite(entries).all(axis=(1, 2))]
+        if not len(entries):
+            return
+        entries = np.median(entries, axis=0)
+    if len(entries) > _LARGEST_MATRIX:
+        yield f"{name}/mean_diagonal", np.trace(entries) / len(entries)
+        yield f"{name}/norm", float(np.linalg.norm(entries))
+    else:
+        yield from ((f"{name}/{i}_{j}", value) for (i, j), value in np.ndenumerate(entries))
+
+
+def _histogram(values: np.ndarray) -> Any:
+    low, high = values.min(), values.max()
+    # Explicit edges, since NumPy refuses to split a range of a few rounding errors.
+    counts, edges = np.histogram(values, np.linspace(low, high, _BINS + 1))
+    return HistogramProto(
+        min=low,
+        max=high,
+        num=values.size,
+        sum=values.sum(),
+        sum_squares=values @ values,
+        bucket_limit=edges.tolist(),
+        bucket=[0, *counts.tolist()],
+    )
