@@ -53,7 +53,7 @@ class DoubleWell(Synthetic):
 
     def truth_at(self, t: float) -> dict[str, float]:
         a, b = self._coefficients(t)
-        return {"1": 0.0, "x": a, "x^2": 0.0, "x^3": -b}
+        return {"const": 0.0, "x": a, "x^2": 0.0, "x^3": -b}
 
     def drift(self, x: Tensor, t: float = 0.0) -> Tensor:
         """linear·x − cubic·x³ at time ``t``, in the shape of ``x``."""

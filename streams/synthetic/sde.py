@@ -131,14 +131,14 @@ class SDE(Synthetic):
     def _heun(
         self, x: Tensor, parameters: list[tuple[Tensor, ...]], kicks: Tensor, out: np.ndarray
     ) -> Tensor:
-        f, h, varying = self._function, self.dt / self.substeps, callable(self.diffusion)
+        f, h, diffusion = self._function, self.dt / self.substeps, self.diffusion
         steps = iter(kicks.flatten(1, 2).transpose(0, 1).contiguous())
         states = []
         for theta in parameters:
             states.append(x)
             for _ in range(self.substeps):
                 # γ is taken at the left point: averaging it too would give Stratonovich's equation.
-                kicked = x + (_scaled(next(steps), self.diffusion(x)) if varying else next(steps))
+                kicked = x + (_scaled(next(steps), diffusion(x)) if callable(diffusion) else next(steps))
                 before = f(x, *theta)
                 after = f(kicked.add(before, alpha=h), *theta)
                 x = kicked.add_(before + after, alpha=h / 2)
