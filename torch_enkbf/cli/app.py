@@ -11,6 +11,7 @@ import typer
 from torch_enkbf.cli import terminal
 from torch_enkbf.cli.demo import demo
 from torch_enkbf.cli.groups import with_groups
+from torch_enkbf.cli.models import blame_model_file
 from torch_enkbf.cli.run import run
 from torch_enkbf.cli.simulate import simulate
 
@@ -71,6 +72,8 @@ def _explain(error: Exception, command: str) -> tuple[str, int]:
         usage = f"torch-enkbf {command} --help" if known else "torch-enkbf --help"
         cause = error.format_message()
         return f"{cause}{'' if cause.endswith(('.', '?')) else '.'} See `{usage}`.", BAD_INPUT
+    if message := blame_model_file(error):
+        return message, BAD_INPUT
     if isinstance(error, ValueError | ImportError):
         return str(error), BAD_INPUT
     if isinstance(error, OSError):

@@ -18,7 +18,7 @@ RUNS = Path("runs")
 
 def default_logdir(address: str, checkpoint: Path | None) -> Path:
     """A new folder in ``runs``; with a checkpoint always the same one, so that the curve goes on."""
-    name = "stdin" if address == "-" else re.sub(r"[^\w-]+", "_", Path(address.split("?")[0]).stem)[:60]
+    name = re.sub(r"[^\w-]+", "_", Path(address).stem)[:60]
     if checkpoint is not None:
         return RUNS / f"{name}-{hashlib.sha256(os.fsencode(os.path.relpath(checkpoint))).hexdigest()[:8]}"
     stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"

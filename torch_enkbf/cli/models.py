@@ -1,66 +1,64 @@
 """``--model``: from ``poly:3`` or ``file.py:name`` to a model and its prior."""
 
-import math
+import re
 import runpy
 import sys
 import traceback
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch_enkbf as enkbf
 
-MODEL_NAMES = "ou, linear, poly:DEGREE, random:COUNT, FILE.py:NAME"
+MODEL_NAMES = "ou, linear, poly:DEGREE, random:COUNT[:SCALE], FILE.py:NAME"
 
-# The covariance takes p² numbers and an estimate about p³ operations.
-MAX_PARAMETERS = 4096
+_MODULE = "torch_enkbf_model_file"
+_RANDOM = re.compile(r"random:(\d+)(?::(\d*\.?\d+(?:e[+-]?\d+)?))?")
 
 
 def parse_model(text: str | None, dim: int, *, offset: bool = True) -> tuple[Any, Any]:
     """The model that `text` names for `dim` columns, and its prior (None is the filter's default)."""
     text = text or ("ou" if dim == 1 else "linear")
-    path, _, variable = text.rpartition(":")
-    if text.endswith(".py"):
-        path, variable = text, "model"
-    name, _, argument = text.lower().partition(":")
-    if not offset and (path.endswith(".py") or name == "random"):
+    name = text.lower()
+    path, _, variable = (text, "", "model") if text.endswith(".py") else text.rpartition(":")
+    if not offset and (path.endswith(".py") or _RANDOM.fullmatch(name)):
         raise ValueError(f"--no-offset applies to ou, linear and poly, not to {text}; drop it")
     if path.endswith(".py"):
         return _from_file(Path(path), variable, dim)
-    return _built_in(name, argument, dim, offset), None
-
-
-def _built_in(name: str, argument: str, dim: int, offset: bool) -> Any:
-    if name == "ou" and not argument:
+    if name == "ou":
         if dim != 1:
             raise ValueError(f"--model ou fits one column, not {dim}; pick one with --columns, or use linear")
-        return enkbf.models.OrnsteinUhlenbeck(offset=offset)
-    if name == "linear" and not argument:
-        _check_size(dim * (dim + offset))
-        return enkbf.models.Linear(dim, offset=offset)
-    if name == "poly":
-        degree = _count(argument, "poly:3")
-        _check_size(dim * (math.comb(dim + min(degree, MAX_PARAMETERS + 1), dim) - (not offset)))
-        return enkbf.models.Polynomial(dim, degree, offset=offset)
-    if name == "random":
-        count = _count(argument, "random:100")
-        _check_size(dim * count)
-        return enkbf.models.RandomFeatures(dim, count)
-    raise ValueError(f"unknown --model {name}{':' if argument else ''}{argument}; choose from {MODEL_NAMES}")
+        return enkbf.models.OrnsteinUhlenbeck(offset=offset), None
+    if name == "linear":
+        return enkbf.models.Linear(dim, offset=offset), None
+    if match := re.fullmatch(r"poly:(\d{1,4})", name):
+        return enkbf.models.Polynomial(dim, int(match[1]), offset=offset), None
+    if match := _RANDOM.fullmatch(name):
+        return enkbf.models.RandomFeatures(dim, int(match[1]), length_scale=float(match[2] or 1)), None
+    raise ValueError(f"unknown --model {text}; choose from {MODEL_NAMES}")
 
 
-def _count(argument: str, example: str) -> int:
-    if not argument.isdecimal() or int(argument) < 1:
-        raise ValueError(f"--model needs a positive whole number after the colon, as in {example}")
-    return int(argument)
+def scale_warning(text: str | None, filt: Any) -> str | None:
+    """Random features have a length in the data's units, and fail quietly where it is far off."""
+    match = _RANDOM.fullmatch((text or "").lower())
+    if match is None or (bounds := filt.state_range) is None:
+        return None
+    scale, widths = float(match[2] or 1), (bounds[1] - bounds[0]).tolist()
+    if not min(widths) or all(1 <= width / scale <= 20 for width in widths):
+        return None
+    return (
+        f"the random features vary over a length of {scale:g}, but the data span about {max(widths):.3g}; "
+        f"try --model random:{match[1]}:{max(widths) / 4:.2g}, with all columns on a like scale"
+    )
 
 
-def _check_size(parameters: int) -> None:
-    if parameters > MAX_PARAMETERS:
-        raise ValueError(
-            f"the model would have more than the limit of {MAX_PARAMETERS:,} parameters; "
-            "use fewer --columns or a smaller --model"
-        )
+def blame_model_file(error: BaseException) -> str | None:
+    """A message with the file and line, if `error` came out of the user's model file."""
+    frames = [
+        f"{frame.f_code.co_filename}, line {line}"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__") == _MODULE
+    ]
+    return f"{frames[-1]}: {type(error).__name__}: {error}; mend the model file" if frames else None
 
 
 def _from_file(path: Path, variable: str, dim: int) -> tuple[Any, Any]:
@@ -70,12 +68,13 @@ def _from_file(path: Path, variable: str, dim: int) -> tuple[Any, Any]:
     # As for a script, the file may import its neighbours.
     sys.path.insert(0, folder := str(path.resolve().parent))
     try:
-        namespace = runpy.run_path(str(path))
+        namespace = runpy.run_path(str(path), run_name=_MODULE)
         found: Any = namespace.get(variable)
         if callable(found) and not _is_model(found):
             found = found()
     except (Exception, SystemExit) as error:
-        raise ValueError(f"{_blame(error, [str(path)]) or path}; mend the model file") from error
+        cause = f"{path}: {type(error).__name__}: {error}; NAME must be a model or a (model, prior) pair"
+        raise ValueError(blame_model_file(error) or cause) from error
     finally:
         sys.path.remove(folder)
     model, prior = found if isinstance(found, tuple) and len(found) == 2 else (found, namespace.get("prior"))
@@ -86,15 +85,8 @@ def _from_file(path: Path, variable: str, dim: int) -> tuple[Any, Any]:
         )
     if model.dim != dim:
         raise ValueError(f"{path}:{variable} has dim {model.dim} but {dim} columns are read; set --columns")
-    _check_size(len(model.names))
     return model, prior
 
 
 def _is_model(candidate: Any) -> bool:
     return not isinstance(candidate, type) and hasattr(candidate, "dim") and hasattr(candidate, "names")
-
-
-def _blame(error: BaseException, paths: Sequence[str]) -> str | None:
-    lines = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in paths]
-    place = f"{lines[-1].filename}, line {lines[-1].lineno}" if lines else paths[0]
-    return f"{place}: {type(error).__name__}: {error}"

@@ -13,6 +13,8 @@ from torch_enkbf.cli.models import MODEL_NAMES, parse_model
 if TYPE_CHECKING:
     from torch_enkbf import EnKBF
 
+_FORMAT = "Format (found unasked where the file is unambiguous)"
+
 
 def positive(value: float | None) -> float | None:
     """A callback for flags that take a positive, finite number."""
@@ -58,13 +60,33 @@ class Reading:
     )
     increments: Annotated[bool, flag("Reading", "The rows are changes, not states.", "--increments")] = False
     reverse: Annotated[bool, flag("Reading", "The rows run backwards in time.", "--reverse")] = False
+    delimiter: Annotated[
+        str | None, flag(_FORMAT, "The mark between cells, tab or space.", metavar="MARK")
+    ] = None
+    decimal: Annotated[str | None, flag(_FORMAT, "The decimal mark: point or comma.", metavar="MARK")] = None
+    encoding: Annotated[str | None, flag(_FORMAT, "The code page, such as cp1252.", metavar="NAME")] = None
+    header: Annotated[
+        int | None, flag(_FORMAT, "The line that names the columns, from 1; 0 if none does.", metavar="LINE")
+    ] = None
+    sheet: Annotated[str | None, flag(_FORMAT, "The workbook's sheet, or its position.", metavar="NAME")] = (
+        None
+    )
+    date_order: Annotated[str | None, flag(_FORMAT, "dmy, mdy or ymd.", metavar="ORDER")] = None
+    timezone: Annotated[
+        str | None, flag(_FORMAT, "The zone of local times, such as Europe/Berlin.", metavar="ZONE")
+    ] = None
+    epoch: Annotated[
+        str | None, flag(_FORMAT, "What times count since 1970: s, ms, us, ns or none.", metavar="UNIT")
+    ] = None
+    missing: Annotated[
+        str | None, flag(_FORMAT, "More values that mean missing, such as -999.", metavar="A,B")
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         """The flags that were given, as keyword arguments of `streams.open`."""
-        given = {name: value for name, value in asdict(self).items() if value not in (None, False)}
-        if self.columns is not None:
-            given["columns"] = [name.strip() for name in self.columns.split(",")]
-        return given
+        return {
+            name: value for name, value in asdict(self).items() if value is not None and value is not False
+        }
 
     def open(self, address: str, **more: Any) -> Any:
         """The source at `address`; `more` goes to `streams.open`."""

@@ -55,8 +55,9 @@ class Checkpoint:
                 self._failing = True
 
     def save(self) -> None:
+        position = self._source.state_dict(before_provisional=True)
         try:
-            enkbf.save(self._filt, self._path, {"flags": self._flags, "source": self._source.state_dict()})
+            enkbf.save(self._filt, self._path, {"flags": self._flags, "source": position})
         except OSError as error:
             raise self._unwritable(error) from None
         finally:
@@ -69,8 +70,7 @@ class Checkpoint:
         for name in sorted({*extra["flags"], *self._flags}):
             if (saved := extra["flags"].get(name)) != self._flags.get(name):
                 flag = "--" + name.replace("_", "-")
-                value = ",".join(map(str, saved)) if isinstance(saved, list) else saved
-                made = f"without {flag}" if saved is None else f"with {flag} {value}".removesuffix(" True")
+                made = f"without {flag}" if saved is None else f"with {flag} {saved}".removesuffix(" True")
                 raise ValueError(f"it was made {made}")
 
     def _unwritable(self, error: OSError) -> ValueError:

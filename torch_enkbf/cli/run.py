@@ -12,6 +12,7 @@ import typer
 import torch_enkbf as enkbf
 from torch_enkbf.cli import boards, report, terminal
 from torch_enkbf.cli.feeding import Feeder
+from torch_enkbf.cli.models import scale_warning
 from torch_enkbf.cli.options import Address, Fitting, Json, Quiet, Reading, flag, number
 from torch_enkbf.cli.progress import Progress
 from torch_enkbf.cli.resuming import Checkpoint, StopSignals
@@ -81,19 +82,25 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
 
         signals = stack.enter_context(StopSignals(source.close))
         watcher = stack.enter_context(_Watcher(filt, source, running, output))
-        _consume(source, filt, checkpoint, watcher, signals, alarms=alarm is not None)
+        last_line = _consume(source, filt, checkpoint, watcher, signals, alarms=alarm is not None)
         try:
             if checkpoint is not None:
                 checkpoint.save()
         finally:
+            if last_line is not None:
+                filt.update(*last_line)
             estimate = watcher.finish()
             if not estimate.samples and signals.received is None:
-                raise ValueError(f"no row could be used; check --columns. {source.report}")
+                raise ValueError(
+                    f"no row could be used; check --columns. {' '.join(str(source.report).split())}"
+                )
             _present(estimate, filt, source, output)
+            if warning := scale_warning(fitting.model, filt):
+                terminal.warn(warning)
     if watcher.logdir is not None and not output.quiet:
         terminal.note(f"view the curves with: {boards.view_command(watcher.logdir)}")
     # A signal is how a feed ends, but it leaves a file unfinished.
-    if signals.received is not None and not running.follow and Path(address).is_file():
+    if signals.received is not None and not source.live:
         terminal.warn("stopped by a signal; the result is of the rows read so far")
         raise typer.Exit(128 + signals.received)
 
@@ -105,11 +112,14 @@ def _consume(
     watcher: "_Watcher",
     signals: StopSignals,
     alarms: bool,
-) -> None:
+) -> tuple[Any, Any] | None:
+    """Feed the filter. A last line that may be half-written is returned, to be kept out of the checkpoint."""
     feeder = Feeder(filt, _ROWS_BETWEEN_ALARM_CHECKS if alarms else math.inf)
     mid_chunk = False
     try:
         for x, t in source:
+            if source.provisional and len(t):
+                return x, t
             mid_chunk = True
             for estimate in feeder.feed(x, t):
                 watcher.see(estimate)
@@ -126,6 +136,7 @@ def _consume(
             with suppress(ValueError):
                 checkpoint.save()
         raise
+    return None
 
 
 class _Watcher(ExitStack):

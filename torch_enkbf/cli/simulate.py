@@ -14,23 +14,37 @@ import typer
 from torch_enkbf.cli import terminal
 from torch_enkbf.cli.options import Quiet, flag, number
 
-_SYSTEMS = "two-scale, ou"
+# Each system's source, the argument that --theta sets, and whether it has a fast scale.
+_SYSTEMS = {
+    "two-scale": ("TwoScale", "theta", True),
+    "ou": ("OrnsteinUhlenbeck", "theta", False),
+    "double-well": ("DoubleWell", "linear", True),
+    "lorenz-well": ("LorenzDoubleWell", "linear", True),
+    "rippled": ("RippledPotential", "stiffness", True),
+    "advection-diffusion": ("AdvectionDiffusion", "velocity", False),
+}
 _ENDINGS = (".csv", ".csv.gz", ".parquet", ".npy")
 _TICK_SECONDS = 0.05
 
 
 def simulate(
-    system: Annotated[str, typer.Argument(metavar="SYSTEM", help=f"{_SYSTEMS}.")] = "two-scale",
-    theta: Annotated[float, flag("Path", "The true parameter; for ou, the rate.", metavar="VALUE")] = 1.0,
+    system: Annotated[str, typer.Argument(metavar="SYSTEM", help=", ".join(_SYSTEMS) + ".")] = "two-scale",
+    theta: Annotated[
+        float, number("Path", "The system's parameter; for ou, the rate.", metavar="VALUE")
+    ] = 1.0,
     jump: Annotated[
         str | None, flag("Path", "Change the parameter to VALUE at TIME.", metavar="VALUE@TIME")
     ] = None,
-    diffusion: Annotated[float, number("Path", "The true diffusion.", metavar="GAMMA")] = 1.0,
-    epsilon: Annotated[
-        float | None, number("Path", "The fast time scale of two-scale; by default 0.01.")
+    diffusion: Annotated[float | None, number("Path", "The strength of the noise.", metavar="GAMMA")] = None,
+    epsilon: Annotated[float | None, number("Path", "The fast scale.")] = None,
+    noise: Annotated[
+        float | None, number("Path", "Add sensor noise of this deviation.", metavar="STD")
     ] = None,
-    duration: Annotated[float, flag("Path", "The length in time; inf is endless.", metavar="TIME")] = 200.0,
-    dt: Annotated[float, number("Path", "The step between rows.")] = 1e-3,
+    duration: Annotated[
+        float | None,
+        flag("Path", "The length in time; by default 200,000 steps. inf is endless.", metavar="TIME"),
+    ] = None,
+    dt: Annotated[float | None, number("Path", "The step between rows; by default 0.001.")] = None,
     seed: Annotated[int, flag("Path", "Which path.", metavar="N", min=0)] = 0,
     out: Annotated[
         Path | None,
@@ -48,6 +62,8 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """Write a path whose true parameters are known."""
+    import streams
+
     out = None if out == Path("-") else out
     ending = ".csv" if out is None else next((e for e in _ENDINGS if out.name.lower().endswith(e)), None)
     if ending is None:
@@ -56,16 +72,20 @@ def simulate(
         raise ValueError(
             f"a {ending} file cannot be read until it ends; write a paced or endless path to .csv"
         )
+    dt = dt or (1e-4 if system == "advection-diffusion" else 1e-3)
+    duration = 200_000 * dt if duration is None else duration
     source = _source(
         system,
+        _schedule(theta, jump),
+        diffusion,
         epsilon,
-        theta=_schedule(theta, jump),
-        diffusion=diffusion,
         duration=None if duration == math.inf else duration,
         dt=dt,
         seed=seed,
         chunk_size=None if speed is None else max(1, round(min(speed * _TICK_SECONDS / dt, 65536))),
     )
+    if noise is not None:
+        source = streams.SensorNoise(source, noise)
     names = ["t", *(["x", "y"][: source.dim] if source.dim <= 2 else (f"x_{i}" for i in range(source.dim)))]
     blocks = _blocks(source, speed)
     if out is None:
@@ -83,23 +103,28 @@ def simulate(
         terminal.note(f"wrote {source.samples:,} rows of {','.join(names)}; true at the start: {truth}")
 
 
-def _source(system: str, epsilon: float | None, **settings: Any) -> Any:
+def _source(system: str, theta: Any, diffusion: float | None, epsilon: float | None, **settings: Any) -> Any:
     import streams
 
-    if system == "two-scale":
-        return streams.TwoScale(epsilon=epsilon or 0.01, **settings)
-    if system != "ou":
-        raise ValueError(f"unknown system {system}; choose from {_SYSTEMS}")
+    if system not in _SYSTEMS:
+        raise ValueError(f"unknown system {system}; choose from {', '.join(_SYSTEMS)}")
+    kind, parameter, has_fast_scale = _SYSTEMS[system]
     if epsilon is not None:
-        raise ValueError(f"{system} has no fast scale; drop --epsilon")
-    return streams.OrnsteinUhlenbeck(-1.0, mean=0.0, **settings)
+        if not has_fast_scale:
+            raise ValueError(f"{system} has no fast scale; drop --epsilon")
+        settings["epsilon"] = epsilon
+    if diffusion is not None:
+        if system == "advection-diffusion":
+            raise ValueError(f"the noise of {system} is set by its grid; drop --diffusion")
+        settings["bare_diffusion" if system == "rippled" else "diffusion"] = diffusion
+    if system == "ou":
+        settings |= {"drift_matrix": -1.0, "mean": 0.0}
+    return getattr(streams, kind)(**{parameter: theta}, **settings)
 
 
 def _schedule(theta: float, jump: str | None) -> Any:
     import streams
 
-    if not 0 < theta < math.inf:
-        raise ValueError("--theta must be positive, or the path has no stationary law to start from")
     if jump is None:
         return theta
     try:
