@@ -1,0 +1,214 @@
+"""A file as a source, with a position that can be saved and taken up again."""
+
+import copy
+import os
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
+from functools import partial
+from itertools import chain, takewhile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streams.chunk import Chunk
+from streams.files.flipped import Flipped
+from streams.files.formats import explaining_damage, open_reader, read_rows
+from streams.reading.errors import SourceError, plain
+from streams.reading.options import Options
+from streams.reading.plan import Plan
+from streams.reading.report import Tally
+from streams.reading.rows import Rows
+from streams.reading.series import Samples, Series
+from streams.reading.source import STATE_VERSION, Source, blaming
+from streams.reading.table import Event, Reader
+
+_HEAD_ROWS = 256
+_ANOTHER_FILE = (
+    "the saved position is from another file, or the rows already read have changed; "
+    "give the same file, or start a new checkpoint"
+)
+
+_Read = Callable[[list[int] | None], Iterator[Rows | Event]]
+
+
+class _Block(NamedTuple):
+    """Samples, with all that it takes to make them again."""
+
+    anchor: dict[str, Any]
+    samples: Samples
+    unfinished: bool
+
+
+class Replay(Source):
+    """Streams a file in bounded memory: delimited text, JSON Lines, Parquet, Arrow, .npy, .npz or .xlsx.
+
+    Each iteration starts at the top, unless `load_state_dict` has just set a position.
+
+    Args:
+        path: The file. Its format is told from its contents.
+        **options: Those of `streams.open`, except ``follow``.
+
+    Raises:
+        SourceError: The file cannot be read, or could be read in more than one way.
+    """
+
+    _reader: Reader
+
+    def __init__(self, path: str | os.PathLike[str], **options: Any):
+        super().__init__(plain(os.fspath(path)), Options(**options))
+        self._path = Path(path).expanduser().absolute()
+        self._resumed: Iterator[tuple[_Block, int] | None] | None = None
+        with blaming(self.address):
+            self._prepare()
+
+    def _restart(self) -> None:
+        super()._restart()
+        self._head = [0, 0]
+        self._block: _Block | None = None
+        self._taken = 0
+        # The counts from before a provisional row, and whether that row is still to be passed over.
+        self._before: dict[str, Any] | None = None
+        self._owed = self.provisional = False
+
+    def _prepare(self) -> bool:
+        with explaining_damage():
+            self._reader = open_reader(self._path, self._options)
+            self._plan = Plan(self._reader, self._options, self._reader)
+        return True
+
+    def _open(self, plan: Plan) -> _Read:
+        read = partial(read_rows, self._reader, plan, not self.live)
+        return Flipped(takewhile(lambda _: not self._closed, read())).rows if plan.flip else read
+
+    def _blocks(self, rows: Iterator[Rows | Event], plan: Plan) -> Iterator[_Block | None]:
+        """Blocks that hold samples, and None when a followed file is idle."""
+        fresh = not self._head[0]
+        for block in rows:
+            if self._closed:
+                return
+            if block is Event.IDLE:
+                yield None
+            elif isinstance(block, Event):
+                self._series.interrupt(block)
+                fresh = True
+            else:
+                if fresh and len(block.x) and not block.unfinished:
+                    self._head, fresh = _fingerprint(block[:_HEAD_ROWS]), False
+                anchor = {
+                    "cursor": block.cursor,
+                    "series": self._series.state(),
+                    "dropped": dict(self._dropped),
+                    "head": self._head,
+                }
+                self._dropped += block.dropped
+                self.progress = block.progress
+                samples = self._series.push(block, plan, not self.live, self._dropped)
+                if len(samples.t):
+                    yield _Block(anchor, samples, block.unfinished)
+
+    def _chunks(self, plan: Plan) -> Iterator[Chunk]:
+        blocks, self._resumed = self._resumed, None
+        if blocks is None:
+            self._restart()
+            blocks = (block and (block, 0) for block in self._blocks(self._open(plan)(None), plan))
+        for item in blocks:
+            if item is None:
+                yield self._empty()
+                continue
+            block, start = item
+            if self._owed and start < len(block.samples.t):
+                if block.unfinished:
+                    continue
+                self._block, self._taken, self._before, self._owed = block, start + 1, None, False
+                start += 1
+            before = asdict(self._tally)
+            for chunk, end in self._cut(block.samples, start):
+                if len(chunk.t) and block.unfinished:
+                    self._before, self.provisional = before, True
+                elif len(chunk.t):
+                    self._block, self._taken = block, end
+                yield chunk
+
+    def state_dict(self, *, before_provisional: bool = False) -> dict[str, Any]:
+        back = before_provisional and self.provisional
+        state = {
+            "version": STATE_VERSION,
+            "kind": "file",
+            "settings": self._plan and self._plan.settings(),
+            "anchor": self._block and self._block.anchor,
+            "taken": self._taken,
+            "checksum": self._block and _checksum(self._block.samples, self._taken, [0, 0]),
+            "tally": self._before if back else asdict(self._tally),
+            "owed": self._owed or (self.provisional and not back),
+        }
+        return copy.deepcopy(state)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        with blaming(self.address):
+            self._check_state(state, "file")
+            plan = self._await_plan()
+            self._restart()
+            try:
+                if state["settings"] is not None:
+                    self._check_settings(state["settings"], plan)
+                self._resume(copy.deepcopy(dict(state)), plan)
+            except (SourceError, LookupError, TypeError, ValueError) as error:
+                self._restart()
+                self._resumed = None
+                if isinstance(error, SourceError):
+                    raise
+                raise SourceError("the saved position is damaged; start a new checkpoint") from error
+
+    def _resume(self, state: dict[str, Any], plan: Plan) -> None:
+        """Checks the file's first rows and the last ones taken, and goes on from there."""
+        read, anchor, left = self._open(plan), state["anchor"], state["taken"]
+        self._tally, self._owed = Tally(**state["tally"]), state["owed"]
+        if anchor is not None:
+            if not _starts_with(read(None), anchor["head"]):
+                raise SourceError(_ANOTHER_FILE)
+            self._series, self._dropped = Series.restore(anchor["series"]), Counter(anchor["dropped"])
+            self._head = anchor["head"]
+        blocks = self._blocks(read(anchor and anchor["cursor"]), plan)
+        checksum = [0, 0]
+        while left:
+            try:
+                self._block = next(blocks, None)
+            except SourceError as error:
+                raise SourceError(f"{_ANOTHER_FILE} (reading on from it gave: {error})") from error
+            if self._block is None:
+                raise SourceError(_ANOTHER_FILE)
+            self._taken = min(left, len(self._block.samples.t))
+            checksum = _checksum(self._block.samples, self._taken, checksum)
+            left -= self._taken
+        if anchor is not None and checksum != state["checksum"]:
+            raise SourceError(_ANOTHER_FILE)
+        current = [(self._block, self._taken)] if self._block else []
+        self._resumed = chain(current, (block and (block, 0) for block in blocks))
+
+
+def _crc(values: np.ndarray, crc: int = 0) -> int:
+    # NaN has many bit patterns, and which one a missing value gets depends on how its block was parsed.
+    return zlib.crc32(np.nan_to_num(values, nan=np.pi).tobytes(), crc)
+
+
+def _checksum(samples: Samples, count: int, previous: list[int]) -> list[int]:
+    return [_crc(samples.x[:count], previous[0]), _crc(samples.printed[:count], previous[1])]
+
+
+def _fingerprint(rows: Rows, crc: int = 0) -> list[int]:
+    table = rows.x if rows.stamps is None else np.column_stack([rows.x, rows.stamps])
+    return [len(table), _crc(table, crc)]
+
+
+def _starts_with(blocks: Iterator[Rows | Event], head: list[int]) -> bool:
+    left, crc = head[0], 0
+    for rows in blocks:
+        if isinstance(rows, Event):
+            break
+        count, crc = _fingerprint(rows[:left], crc)
+        if not (left := left - count):
+            break
+    return not left and crc == head[1]

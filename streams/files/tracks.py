@@ -1,0 +1,83 @@
+"""Many series in one file, told apart by a column."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from streams.chunk import Chunk
+from streams.files.flipped import Flipped
+from streams.files.formats import explaining_damage, open_reader, read_rows
+from streams.reading.errors import SourceError, plain, quote
+from streams.reading.options import Options
+from streams.reading.plan import Plan
+from streams.reading.report import Report, Tally, report
+from streams.reading.rows import Rows
+from streams.reading.series import Series
+from streams.reading.source import blaming
+
+
+class Tracks:
+    """Streams the tracks of one file as ``(label, Chunk)`` pairs, the label being text.
+
+    Rows of different tracks may be interleaved, and each track has its own clock. A track's chunks
+    come in order, among those of other tracks. Memory grows with the number of tracks, not of rows.
+
+    Args:
+        path: The file.
+        group_by: The name or 0-based position of the column that says which track a row is from.
+        **options: Those of `streams.open`, except ``follow`` and ``speed``.
+
+    Attributes:
+        columns: The names of the state's columns.
+        dim: How many there are.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], group_by: str | int, **options: Any):
+        self.address, self._options = plain(os.fspath(path)), Options(**options)
+        if self._options.speed is not None:
+            raise SourceError("--speed paces one series; leave it out with --group-by")
+        with blaming(self.address), explaining_damage():
+            self._reader = open_reader(Path(path).expanduser().absolute(), self._options)
+            self._plan = Plan(self._reader, self._options, self._reader, group_by)
+        self.columns, self.dim = self._plan.columns, len(self._plan.columns)
+        self._tracks: dict[str, tuple[Series, Tally]] = {}
+        self._dropped = Counter[str]()
+
+    @property
+    def report(self) -> Report:
+        """What has been read so far, over all tracks."""
+        return report(
+            self.address, self._plan, [tally for _, tally in self._tracks.values()], self._dropped, 0
+        )
+
+    def __iter__(self) -> Iterator[tuple[str, Chunk]]:
+        self._tracks, self._dropped = {}, Counter()
+        with blaming(self.address):
+            blocks = read_rows(self._reader, self._plan, strict=True)
+            for rows in Flipped(blocks).rows() if self._plan.flip else blocks:
+                assert isinstance(rows, Rows)
+                self._dropped += rows.dropped
+                coded = pa.array(rows.labels, pa.string()).dictionary_encode()
+                codes = coded.indices.to_numpy()
+                members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+                for label, index in zip(coded.dictionary.to_pylist(), members, strict=False):
+                    yield from self._chunks(label, rows[index])
+
+    def _chunks(self, label: str, rows: Rows) -> Iterator[tuple[str, Chunk]]:
+        if label not in self._tracks:
+            self._tracks[label] = Series(), Tally()
+        series, tally = self._tracks[label]
+        try:
+            x, t, _ = series.push(rows, self._plan, True, self._dropped)
+        except SourceError as error:
+            raise SourceError(f"track {quote(label)}, {error}") from None
+        for start in range(0, len(t), self._options.chunk_size):
+            part = slice(start, start + self._options.chunk_size)
+            tally.add(x[part], t[part], series.clock.step)
+            yield label, Chunk(torch.tensor(x[part]), torch.tensor(t[part]))

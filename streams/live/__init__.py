@@ -1,0 +1,1 @@
+"""Feeds that are still being written, one transport a module."""

@@ -1,0 +1,97 @@
+"""A text file that is still being written, through truncation and rotation."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO
+
+from streams.files.formats import explaining_damage, is_plain_text
+from streams.files.replay import Replay
+from streams.files.text import TextFile
+from streams.live.feed import has_begun, live_plan
+from streams.reading.errors import NoDataError, SourceError
+from streams.reading.lines import PIECE_BYTES
+from streams.reading.options import Options
+from streams.reading.source import IDLE_SECONDS, POLL_SECONDS
+from streams.reading.table import Event
+from streams.reading.text import HEAD_BYTES
+
+_OVERLAP = 256
+
+
+class _Growing(TextFile):
+    def __init__(self, path: Path, options: Options, closed: Callable[[], bool]):
+        super().__init__(lambda: path.open("rb"), options, strict=False)
+        self._path, self._closed = path, closed
+
+    def _pieces(self, offset: int) -> Iterator[bytes | Event]:
+        while not self._closed():
+            try:
+                with self._path.open("rb", buffering=0) as file:
+                    yield from self._watch(file, offset)
+                offset = 0
+            except FileNotFoundError:
+                time.sleep(POLL_SECONDS)
+                yield Event.IDLE
+
+    def _watch(self, file: IO[bytes], offset: int) -> Iterator[bytes | Event]:
+        """The file's bytes, until it is truncated or another takes its name."""
+        file.seek(max(offset - _OVERLAP, 0))
+        last, quiet_since, replaced = file.read(min(offset, _OVERLAP)), time.monotonic(), False
+        while not self._closed():
+            # The last bytes are read again, since a file that was cut and has regrown is no shorter.
+            file.seek(offset - len(last))
+            data = file.read(len(last) + PIECE_BYTES)
+            if not data.startswith(last):
+                yield Event.GAP
+                return
+            if piece := data[len(last) :]:
+                offset, last = offset + len(piece), data[-_OVERLAP:]
+                yield piece
+                quiet_since = time.monotonic()
+            elif replaced:
+                yield Event.ROTATED
+                return
+            elif time.monotonic() - quiet_since >= IDLE_SECONDS:
+                yield Event.IDLE
+                quiet_since = time.monotonic()
+            if len(piece) < PIECE_BYTES:
+                replaced = self._is_replaced(file)
+                time.sleep(POLL_SECONDS)
+
+    def _is_replaced(self, file: IO[bytes]) -> bool:
+        """The writer keeps to the old file until it reopens, so the new one counts once it has data."""
+        try:
+            named = self._path.stat()
+        except FileNotFoundError:
+            return False
+        return named.st_size > 0 and not os.path.samestat(named, os.fstat(file.fileno()))
+
+
+class Follow(Replay):
+    """Reads a file to its end and waits for more. A line counts once its line end is written."""
+
+    live = True
+    _size: int | None = None
+
+    def _prepare(self) -> bool:
+        with explaining_damage():
+            with self._path.open("rb") as file:
+                if not is_plain_text(file.read(8)):
+                    raise SourceError(
+                        "--follow needs plain text, CSV or JSON Lines; leave it out for this file"
+                    )
+                size, seen = os.fstat(file.fileno()).st_size, self._size
+            self._size = size
+            try:
+                if size != seen and has_begun(
+                    reader := _Growing(self._path, self._options, lambda: self._closed)
+                ):
+                    self._reader, self._plan = reader, live_plan(reader, self._options)
+                    return True
+            except NoDataError:
+                if size > HEAD_BYTES:
+                    raise
+        time.sleep(POLL_SECONDS)
+        return False

@@ -1,0 +1,110 @@
+"""One door to every file and live feed."""
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+from streams.files.replay import Replay
+from streams.live.address import SCHEME, parse_address
+from streams.live.feed import Feed
+from streams.live.follow import Follow
+from streams.live.mqtt import check_mqtt, read_mqtt
+from streams.live.pipe import read_pipe, read_stdin
+from streams.live.tcp import read_tcp
+from streams.reading.errors import SourceError, plain
+from streams.reading.options import Columns, Options
+from streams.reading.source import Source
+
+
+def open(
+    address: str | os.PathLike[str],
+    *,
+    columns: Columns | None = None,
+    time: Columns | None = None,
+    dt: float | None = None,
+    time_unit: str | None = None,
+    transform: str | None = None,
+    increments: bool = False,
+    reverse: bool = False,
+    follow: bool = False,
+    speed: float | None = None,
+    chunk_size: int = 65536,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    epoch: str | None = None,
+    missing: str | Sequence[str | float] | None = None,
+) -> Source:
+    """Opens a file or a live feed as a source of chunks.
+
+    Args:
+        address: A path, ``-`` for standard input, ``tcp://host:port`` or
+            ``mqtt://[user:password@]host[:port]/topic``.
+        columns: The state's columns, by name or 0-based position, in a list or joined by commas.
+            By default, every column of numbers that is not a time or a row number.
+        time: The time column; or a date and a time of day; or year, month, day and so on.
+            By default an obvious one is found.
+        dt: The step between rows. It overrides a time column that was only found.
+        time_unit: The unit of the results, such as ``"s"``, ``"day"`` or ``"kyr"``. Times whose unit is
+            known are converted to it. By default seconds, days for plain dates, and months for months.
+        transform: ``"log"`` for the natural logarithm of the values.
+        increments: The values are changes of the state, which starts from zero.
+        reverse: The last row is the oldest, as when the time column is an age.
+        follow: Wait at the end of a text file for more lines.
+        speed: Hand the rows on at this many times real time.
+        chunk_size: The most samples in one chunk.
+        delimiter: The mark between cells, ``"tab"`` or ``"space"``.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        encoding: The code page of text that is not UTF-8 or UTF-16.
+        header: The line that names the columns, from 1, or 0 if none does.
+        sheet: The name or 0-based position of a workbook's sheet.
+        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``.
+        timezone: The zone of local times, such as ``"Europe/Berlin"``, so that summer time is undone.
+        epoch: What a numeric time counts since 1970: ``"s"``, ``"ms"``, ``"us"``, ``"ns"`` or ``"none"``.
+        missing: More values that mean "missing", such as ``-999``.
+
+    Raises:
+        SourceError: The input cannot be read, or could be read in more than one way.
+    """
+    options: dict[str, Any] = {
+        key: value for key, value in locals().items() if key not in ("address", "follow")
+    }
+    text = os.fspath(address)
+    if text.startswith("file://"):
+        text = unquote(text.removeprefix("file://"))
+    if text == "-":
+        name, transport = "standard input", partial(read_stdin)
+    elif SCHEME.match(text):
+        server = parse_address(text)
+        if server.scheme == "mqtt":
+            check_mqtt(server)
+        name, transport = server.public, partial(read_mqtt if server.scheme == "mqtt" else read_tcp, server)
+    elif _is_stream(Path(text)):
+        name, transport = plain(text), partial(read_pipe, Path(text))
+    elif "@" in text and ":" in text.rpartition("@")[0] and not os.path.lexists(text):
+        raise SourceError(
+            "that is no file; an address starts with tcp:// or mqtt://"
+        )  # It may hold a password.
+    elif follow and reverse:
+        raise SourceError("--reverse needs the end of the file, and --follow has none; give one of the two")
+    else:
+        return (Follow if follow else Replay)(text, **options)
+    if reverse or speed is not None:
+        raise SourceError(
+            f"--{'reverse' if reverse else 'speed'} applies to files; leave it out for a live feed"
+        )
+    return Feed(name, transport, Options(**options))
+
+
+def _is_stream(path: Path) -> bool:
+    try:
+        return path.is_fifo() or path.is_char_device()
+    except OSError:
+        return False

@@ -1,0 +1,1 @@
+"""What files and live feeds share: from bytes to lines, tables, rows and timed samples."""

@@ -1,0 +1,92 @@
+"""Lines of delimited text: comments, cells, and which delimiter separates them."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from streams.reading.dates import is_date
+from streams.reading.errors import MAX_COLUMNS, SourceError, check_width, quote
+from streams.reading.numbers import SPREADSHEET_ERRORS, is_missing, is_number
+from streams.reading.options import Options
+
+DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+NO_DELIMITER = "\x1f"  # for a table of one column
+
+_ERRORS = "|".join(re.escape(error[1:]) for error in SPREADSHEET_ERRORS)
+# "&" ends a data set in Grace's files, which GROMACS writes.
+COMMENT = re.compile(rf"[ \t]*(?:#(?!(?i:{_ERRORS}))|[@%&]|//|```)")
+COMMENT_MARKS = b"#@%&/`"
+
+
+def is_content(line: str) -> bool:
+    return bool(line.strip(" \t\x1a")) and not COMMENT.match(line)
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, trimmed; none if its quotes do not close. Never many more than the limit."""
+    if '"' not in line:
+        cells = line.split(None if delimiter == " " else delimiter, MAX_COLUMNS + 1)
+    else:
+        line = line.replace("\t", " ").strip() if delimiter == " " else line
+        try:
+            cells = next(csv.reader([line + "\n"], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            return []
+        if cells[-1].endswith("\n"):
+            return []
+    return [cell.strip() for cell in cells]
+
+
+def usual_width(rows: Sequence[Sequence[str]]) -> int:
+    """The commonest number of cells; in a tie, that of the later rows."""
+    return Counter(len(row) for row in reversed(rows)).most_common(1)[0][0]
+
+
+def find_delimiter(lines: Sequence[str], options: Options) -> str:
+    """The delimiter that turns most of the text into numbers and dates, in rows of one width."""
+    if options.delimiter:
+        return options.delimiter
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
+        return declared[1]
+    body = lines[len(lines) // 2 :][-40:]
+    scores = {delimiter: _score(body, delimiter) for delimiter in [*DELIMITERS, NO_DELIMITER]}
+    best = max(scores, key=lambda delimiter: round(scores[delimiter], 2))
+    if best == "," and _commas_are_decimal(lines, options.decimal):
+        return NO_DELIMITER
+    return best if scores[best] else NO_DELIMITER
+
+
+def _score(lines: Sequence[str], delimiter: str) -> float:
+    rows = [split(line, delimiter) for line in lines]
+    width = usual_width(rows)
+    if width < 2 and delimiter != NO_DELIMITER:
+        return 0
+    read = [cell for row in rows if len(row) > 1 or width == 1 for cell in row[:200]]
+    good = sum(len(cell) for cell in read if is_value(cell) or is_missing(cell))
+    if width > MAX_COLUMNS and 2 * good > sum(map(len, read)):
+        check_width(width)
+    share = good / max(sum(len(cell) for row in rows for cell in row[:200]), 1)
+    return share * (0.9 + 0.1 * sum(len(row) == width for row in rows) / len(rows))
+
+
+def _commas_are_decimal(lines: Sequence[str], decimal: str | None) -> bool:
+    """Whether lines like ``12,5`` are one number each rather than two."""
+    first = next((i for i, line in enumerate(lines) if is_number(line.strip())), len(lines))
+    above, body = lines[:first], [line.strip() for line in lines[first:]]
+    body = [line for line in body if not is_missing(line)]
+    if not body or decimal == "." or sum(map(is_number, body)) < 0.9 * len(body):
+        return False
+    if above and decimal is None:
+        return len(split(above[-1], ",")) == 1
+    if decimal == "," or any(re.match(r"-0,|-?\d+,0\d", line) for line in body):
+        return True
+    if any("." in line or line.count(",") > 1 for line in body):
+        return False
+    raise SourceError(
+        f"{quote(body[0])} may be one number or two; give --decimal , for one, or --delimiter , for two"
+    )

@@ -1,0 +1,116 @@
+"""Tables to rows of numbers. A file's bad cell is refused; a live feed's is counted and its row dropped."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streams.reading import numbers
+from streams.reading.errors import SourceError, quote
+from streams.reading.plan import Plan, labels
+from streams.reading.stamps import joined
+from streams.reading.table import MALFORMED, UNFINISHED, Table
+
+_SUMMARIES = [
+    case(word) + colon
+    for word in ("total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt")
+    for case in (str.lower, str.upper, str.title)
+    for colon in ("", ":")
+]
+
+
+@dataclass
+class Rows:
+    """A `Table` interpreted: ``x`` is ``(n, d)``, and ``stamps`` is None when the step is given."""
+
+    x: np.ndarray
+    stamps: np.ndarray | None
+    places: np.ndarray
+    labels: np.ndarray | None = None
+    cursor: list[int] = field(default_factory=list)
+    dropped: Counter[str] = field(default_factory=Counter)
+    unfinished: bool = False
+    progress: float | None = None
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Rows":
+        return replace(
+            self,
+            x=self.x[index],
+            stamps=None if self.stamps is None else self.stamps[index],
+            places=self.places[index],
+            labels=None if self.labels is None else self.labels[index],
+        )
+
+
+class _Sieve:
+    """Keeps track of the rows of one table that are left out, and why."""
+
+    def __init__(self, table: Table, plan: Plan, strict: bool):
+        self._table, self._place, self._strict = table, plan.heading.place, strict and not table.unfinished
+        self.keep = np.ones(len(table.places), bool)
+        self.dropped = Counter(table.dropped)
+
+    def drop(self, rows: np.ndarray, reason: str | None) -> None:
+        if rows.any():
+            if reason:
+                self.dropped[UNFINISHED if self._table.unfinished else reason] += int(
+                    np.sum(rows & self.keep)
+                )
+            self.keep &= ~rows
+
+    def refuse(
+        self, rows: np.ndarray, cells: pa.Array, name: str, fault: str, reason: str = MALFORMED
+    ) -> None:
+        if self._strict and rows.any() and (found := np.flatnonzero(rows & self.keep)).size:
+            i = int(found[0])
+            where = f"{self._place} {self._table.places[i]:,}, column {quote(name)}"
+            raise SourceError(f"{where}: {quote(cells[i])} {fault}")
+        self.drop(rows, reason)
+
+
+def decode(table: Table, plan: Plan, strict: bool) -> Rows:
+    sieve = _Sieve(table, plan, strict)
+    witness = None if plan.witness is None else table.columns[plan.witness]
+    if witness is not None and numbers.is_text(witness):
+        sieve.drop(numbers.mask(pc.is_in(witness, pa.array(_SUMMARIES))), "summary row")
+    x = np.empty((len(table.places), len(plan.data)))
+    for k, j in enumerate(plan.data):
+        x[:, k] = _values(table.columns[j], j, plan, sieve)
+    if table.unfinished:
+        sieve.drop(np.isnan(x.sum(axis=1)), UNFINISHED)
+    if plan.dated and witness is not None and (blank := joined([witness])).null_count:
+        sieve.drop(numbers.mask(blank.is_null()) & np.isnan(x).all(axis=1), None)
+    rows = Rows(x, None, table.places, None, table.cursor, sieve.dropped, table.unfinished, table.progress)
+    if plan.stamps:
+        cells = joined([table.columns[j] for j in plan.time], plan.options.missing_words)
+        rows.stamps, missing, bad = plan.stamps.read(cells)
+        fault = f"is not a time like those before it ({plan.stamps.kind}); mend the cell"
+        if "first" in plan.stamps.kind and "year" not in plan.stamps.kind:
+            fault += ", or give --date-order"
+        sieve.refuse(bad, cells, str(plan.time_name), fault)
+        sieve.drop(missing, "no time")
+    if plan.group is not None:
+        names = labels(table.columns[plan.group])
+        sieve.drop(numbers.mask(names.is_null()), "no track")
+        rows.labels = names.fill_null("").to_numpy(zero_copy_only=False)
+    return rows if sieve.keep.all() else rows[sieve.keep]
+
+
+def _values(cells: pa.Array, j: int, plan: Plan, sieve: _Sieve) -> np.ndarray:
+    name, style = plan.heading.names[j], plan.styles[j]
+    values, bad = numbers.to_floats(cells, style, plan.options.missing_words)
+    if bad.any():
+        cure = "mend the cell, or list it under --missing, or choose other --columns"
+        if numbers.is_number(str(cells[int(bad.argmax())]).strip()):
+            cure = f"the rows before it have {style.mark!r} as the decimal mark; mend it, or give --decimal"
+        sieve.refuse(bad, cells, name, f"is not a number; {cure}")
+    sieve.refuse(
+        np.isinf(values), cells, name, "is infinite; mend the cell, or give --missing inf", "infinite"
+    )
+    if plan.options.transform == "log":
+        fault = "has no logarithm; leave out --transform log, or list the value under --missing"
+        sieve.refuse(values <= 0, cells, name, fault, "not positive, so no logarithm")
+        values = np.log(np.where(values > 0, values, np.nan))
+    return values

@@ -1,0 +1,108 @@
+"""Finds the columns that hold the time, or count the rows, when the user has named none."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streams.reading import numbers, units
+from streams.reading.columns import Survey
+
+_COUNTER = re.compile(r"|index|idx|i|n|no|nr|id|row|record|frame|step|sample|seq|unnamed 0|index level 0")
+_PARTS = ("year|yr|yyyy", "month|mon|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min", "second|sec|ss")
+
+
+def steps(values: np.ndarray, tracks: np.ndarray | None) -> np.ndarray:
+    """The differences between successive values of the same track."""
+    keep = np.isfinite(values)
+    if tracks is None:
+        return np.diff(values[keep])
+    order = np.argsort(tracks[keep], kind="stable")
+    return np.diff(values[keep][order])[np.diff(tracks[keep][order]) == 0]
+
+
+def is_counter_name(name: str) -> bool:
+    return bool(_COUNTER.fullmatch(" ".join(units.words(name))))
+
+
+def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> tuple[list[int], set[int]]:
+    """The columns that give the time, if any, and all that tell time or count rows and so are not data."""
+    ranks: dict[int, int] = {}
+    counters = set()
+    for j in free:
+        if survey.kind(j) == "dates":
+            ranks[j] = 3
+        elif survey.kind(j) == "numbers" and len(survey.names) > 1:
+            values = survey.values(j)
+            moves = steps(values, tracks)
+            if rank := _rank(survey, j, values, moves):
+                ranks[j] = rank
+            elif _is_counter(survey.names[j], j, values, moves):
+                counters.add(j)
+        elif survey.kind(j) == "text" and units.time_likeness(survey.names[j]) == 3:
+            ranks[j] = 1
+    choices = [[j] for j in ranks]
+    if parts := _calendar_parts(survey, free) or _date_and_clock(survey, list(ranks)):
+        choices.append(parts)
+
+    def merit(choice: list[int]) -> tuple[int, int, int]:
+        """The finest clock is best: a date beside a count of seconds only repeats itself."""
+        rank = max(ranks.get(j, 3) for j in choice)
+        distinct = len(
+            set(zip(*(survey.cells[j].cast(pa.string()).to_pylist() for j in choice), strict=True))
+        )
+        return min(rank, 2), distinct, rank + len(choice)
+
+    return max(choices, key=merit, default=[]), {*ranks, *counters, *parts}
+
+
+def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
+    """How sure it is that a column of numbers is the time, from 0 to 3."""
+    name = survey.names[j]
+    likeness = units.time_likeness(name)
+    up, down = np.sum(moves > 0), np.sum(moves < 0)
+    one_way = max(up, down) >= 0.9 * (up + down)
+    if likeness == 3:
+        return 3
+    if likeness == 2 and one_way:
+        # "T" is also a temperature, so it has to be seen to move, unless nothing else gives the time.
+        few = len(moves) < 8 and (name != "T" or survey.options.dt is None)
+        return 2 if few or up + down >= (8 if name == "T" else 1) else 0
+    if is_counter_name(name) or _counts_rows(values, moves):
+        return 0
+    if len(moves) >= 3 and moves[0] and np.allclose(moves, moves[0], rtol=1e-3, atol=0):
+        return 1
+    named = survey.heading.named and name != str(j)
+    return int(one_way and min(up, down) <= 2 and up + down >= 16 and (likeness == 1 or not named))
+
+
+def _counts_rows(values: np.ndarray, moves: np.ndarray) -> bool:
+    return len(moves) >= 3 and values[0] in (0, 1) and bool(np.all(moves == 1))
+
+
+def _is_counter(name: str, j: int, values: np.ndarray, moves: np.ndarray) -> bool:
+    rising = np.all(moves >= 1) and np.all(values[np.isfinite(values)] % 1 == 0)
+    return _counts_rows(values, moves) or bool(rising and is_counter_name(name))
+
+
+def _calendar_parts(survey: Survey, free: list[int]) -> list[int]:
+    """Columns called year, month, day and so on."""
+    parts = []
+    for pattern in _PARTS:
+        found = [j for j in free if re.fullmatch(pattern, survey.names[j], re.IGNORECASE)]
+        if not found:
+            break
+        parts.append(found[0])
+    return parts if len(parts) > 1 else []
+
+
+def _date_and_clock(survey: Survey, candidates: list[int]) -> list[int]:
+    days, clocks = [], []
+    for j in candidates:
+        text = pc.drop_null(survey.cells[j]).cast(pa.string())[:16]
+        if numbers.matches(text, r"^\d\d?:\d\d").all():
+            clocks.append(j)
+        elif numbers.matches(text, r"^(\d{8}|[^:]*\d[-/. ][^:]*[-/. ][^:]*( 00:00:00(\.0+)?)?)$").all():
+            days.append(j)
+    return [days[0], clocks[0]] if days and clocks else []
