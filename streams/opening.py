@@ -88,10 +88,6 @@ def open(
         name, transport = server.public, partial(read_mqtt if server.scheme == "mqtt" else read_tcp, server)
     elif _is_stream(Path(text)):
         name, transport = plain(text), partial(read_pipe, Path(text))
-    elif "@" in text and ":" in text.rpartition("@")[0] and not os.path.lexists(text):
-        raise SourceError(
-            "that is no file; an address starts with tcp:// or mqtt://"
-        )  # It may hold a password.
     elif follow and reverse:
         raise SourceError("--reverse needs the end of the file, and --follow has none; give one of the two")
     else:

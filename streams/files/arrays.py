@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz files, read in slices and never unpickled."""
 
+import math
 import shutil
 import tempfile
 import zipfile
@@ -13,8 +14,10 @@ import pyarrow as pa
 from numpy.lib import format as npy
 
 from streams.files.columnar import Columnar
-from streams.reading.errors import SourceError, check_width, listing
+from streams.reading.errors import MAX_LINE_BYTES, SourceError, check_width, listing
 from streams.reading.table import Heading
+
+_BLOCK_BYTES = 4 << 20
 
 
 class _Array(NamedTuple):
@@ -40,6 +43,8 @@ class _Array(NamedTuple):
             return f"holds {self.dtype.name} values; save it as real numbers, one column for each part"
         if self.dtype.names and (len(self.shape) != 1 or any(self.dtype[n].shape for n in self.dtype.names)):
             return "has nested fields; save it with one number a field"
+        if not 0 < self.dtype.itemsize <= MAX_LINE_BYTES:
+            return "has cells of no size, or of more than the limit of 1 MiB; save it as numbers"
         if len(self.shape) not in (1, 2):
             return f"has shape {self.shape}; save it as (samples,) or (samples, columns)"
         return None
@@ -112,7 +117,8 @@ class Arrays(Columnar):
 
     def _batches(self, columns: list[int], start: int, size: int) -> Iterator[tuple[int, Sequence[pa.Array]]]:
         owners = [self._owners[j] for j in columns]
-        size = min(size, self._block_rows(len(self._owners)))
+        row_bytes = sum(array.dtype.itemsize * math.prod(array.shape[1:]) for array in self._arrays)
+        size = min(size, 1 + _BLOCK_BYTES // row_bytes)
         with ExitStack() as stack:
             files = {k: self._open(self._arrays[k], stack) for k in {k for k, _ in owners}}
             for first in range(start, self._rows, size):

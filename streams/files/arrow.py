@@ -10,6 +10,8 @@ from streams.files.columnar import Columnar
 from streams.reading.errors import SourceError
 from streams.reading.table import Heading
 
+_BATCH_BYTES = 32 << 20
+
 
 class Parquet(Columnar):
     def __init__(self, path: Path):
@@ -37,12 +39,14 @@ class Arrow(Columnar):
     def __init__(self, path: Path, stream: bool):
         self._path, self._stream = path, stream
         with pa.memory_map(str(path)) as file:
-            names = (pa.ipc.open_stream if stream else pa.ipc.open_file)(file).schema.names
-        super().__init__(Heading("Arrow", names))
+            reader = (pa.ipc.open_stream if stream else pa.ipc.open_file)(file)
+            # A batch is read whole, so large ones are mapped: those pages the system can take back.
+            self._mapped = stream or file.size() > _BATCH_BYTES * reader.num_record_batches
+        super().__init__(Heading("Arrow", reader.schema.names))
 
     def _batches(self, columns: list[int], start: int, size: int) -> Iterator[tuple[int, Sequence[pa.Array]]]:
         first = 0
-        with pa.OSFile(str(self._path)) as file:
+        with (pa.memory_map if self._mapped else pa.OSFile)(str(self._path)) as file:
             if self._stream:
                 batches = iter(pa.ipc.open_stream(file))
             else:

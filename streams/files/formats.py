@@ -3,6 +3,8 @@
 import bz2
 import gzip
 import lzma
+import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -35,6 +37,7 @@ _FOREIGN = {
     b"%PDF": "a PDF",
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
 }
+_WORKBOOK_TEXT_BYTES = 128 << 20
 # What the libraries raise for a file that is cut short or corrupt. XML's errors are SyntaxErrors.
 _DAMAGE = (
     OSError,
@@ -66,6 +69,14 @@ def explaining_damage() -> Iterator[None]:
         ) from error
 
 
+def file_name(path: str | os.PathLike[str]) -> str:
+    """The path for messages. An address given in its place is refused unquoted, as it may hold a password."""
+    text = os.fspath(path)
+    if re.search("://|:.*@", text) and not os.path.lexists(text):
+        raise SourceError("that is no file; a live address starts with tcp:// or mqtt://, and is one series")
+    return plain(text)
+
+
 def open_reader(path: Path, options: Options) -> Reader:
     with path.open("rb") as file:
         start = file.read(8)
@@ -92,8 +103,16 @@ def is_plain_text(start: bytes) -> bool:
 
 def _open_archive(path: Path, options: Options) -> Reader:
     with zipfile.ZipFile(path) as archive:
-        members = archive.namelist()
+        members = {member.filename: member.file_size for member in archive.infolist()}
     if any(name.startswith("xl/") for name in members):
+        # Sheets are streamed, but a workbook's table of text and its styles are loaded whole.
+        if (
+            max(members.get(f"xl/{part}.xml", 0) for part in ("sharedStrings", "styles"))
+            > _WORKBOOK_TEXT_BYTES
+        ):
+            raise SourceError(
+                "the workbook holds more than the limit of 128 MiB of text; save the sheet as CSV"
+            )
         from streams.files.workbook import open_workbook
 
         return open_workbook(path, options)

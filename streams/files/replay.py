@@ -15,8 +15,8 @@ import numpy as np
 
 from streams.chunk import Chunk
 from streams.files.flipped import Flipped
-from streams.files.formats import explaining_damage, open_reader, read_rows
-from streams.reading.errors import SourceError, plain
+from streams.files.formats import explaining_damage, file_name, open_reader, read_rows
+from streams.reading.errors import SourceError
 from streams.reading.options import Options
 from streams.reading.plan import Plan
 from streams.reading.report import Tally
@@ -58,7 +58,7 @@ class Replay(Source):
     _reader: Reader
 
     def __init__(self, path: str | os.PathLike[str], **options: Any):
-        super().__init__(plain(os.fspath(path)), Options(**options))
+        super().__init__(file_name(path), Options(**options))
         self._path = Path(path).expanduser().absolute()
         self._resumed: Iterator[tuple[_Block, int] | None] | None = None
         with blaming(self.address):

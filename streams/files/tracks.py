@@ -12,8 +12,8 @@ import torch
 
 from streams.chunk import Chunk
 from streams.files.flipped import Flipped
-from streams.files.formats import explaining_damage, open_reader, read_rows
-from streams.reading.errors import SourceError, plain, quote
+from streams.files.formats import explaining_damage, file_name, open_reader, read_rows
+from streams.reading.errors import SourceError, quote
 from streams.reading.options import Options
 from streams.reading.plan import Plan
 from streams.reading.report import Report, Tally, report
@@ -39,7 +39,7 @@ class Tracks:
     """
 
     def __init__(self, path: str | os.PathLike[str], group_by: str | int, **options: Any):
-        self.address, self._options = plain(os.fspath(path)), Options(**options)
+        self.address, self._options = file_name(path), Options(**options)
         if self._options.speed is not None:
             raise SourceError("--speed paces one series; leave it out with --group-by")
         with blaming(self.address), explaining_damage():

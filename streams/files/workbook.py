@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
-from itertools import islice
+from itertools import islice, repeat
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +91,7 @@ def _lines(path: Path, title: str, width: int) -> Generator[bytes, None, None]:
             if not cells:  # Empty rows count only if data follow them.
                 empty += 1
                 continue
-            yield (b'""' + b";" * (width - 1) + b"\n") * empty
+            yield from repeat(b'""' + b";" * (width - 1) + b"\n", empty)
             empty = 0
             quoted = ['"' + c.replace('"', '""') + '"' if '"' in c or ";" in c else c for c in cells]
             yield (";".join(quoted + [""] * (width - len(cells))) + "\n").encode()

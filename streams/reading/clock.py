@@ -22,7 +22,7 @@ class Clock:
 
     Attributes:
         origin: The first stamp, for stamps that are pairs of integers.
-        instant: The last local time, as seconds in UTC.
+        instant: The last local time or time of day, in seconds, with its zone or its day resolved.
         printed: The last time as the source gave it.
         time: The last time as it was handed on.
         tick: The last positive step between printed times.
@@ -45,6 +45,8 @@ class Clock:
         assert plan.stamps is not None
         if plan.stamps.local and plan.options.timezone:
             stamps = np.column_stack([self._to_utc(stamps[:, 0], plan.options.timezone, plan), stamps[:, 1]])
+        if plan.stamps.of_day:
+            stamps = np.column_stack([self._past_midnight(stamps[:, 0]), stamps[:, 1]])
         if self.origin is None and stamps.ndim == 2:
             self.origin = stamps[0].tolist()
         times = elapsed(stamps, self.origin)
@@ -53,6 +55,15 @@ class Clock:
         if plan.scale.denominator > 10**15:
             return times * float(plan.scale)
         return times * float(plan.scale.numerator) / plan.scale.denominator + 0.0
+
+    def _past_midnight(self, seconds: np.ndarray) -> np.ndarray:
+        """A time of day that falls by more than twelve hours is on the next day."""
+        days, before = divmod(int(seconds[0]) if self.instant is None else self.instant, 86_400)
+        if seconds[0] >= 86_400:  # It counts the hours on, and is no time of day after all.
+            days, before = 0, int(seconds[0])
+        seconds = seconds + 86_400 * (days + np.cumsum(np.diff(seconds, prepend=before) < -43_200))
+        self.instant = int(seconds[-1])
+        return seconds
 
     def _to_utc(self, seconds: np.ndarray, zone: str, plan: Plan) -> np.ndarray:
         """In the hour that autumn repeats, a reading is the first of the two unless time would go back."""

@@ -74,7 +74,7 @@ class Survey:
             "--encoding" in n for n in self.heading.notes
         )
         raise SourceError(
-            f"there is no column {quote(text)}; give {flag} one of {listing(self.names)}, or a position from 0"
+            f"there is no column {quote(text)}; give {flag} one of {listing(self.names)}, or a position"
             + (", or name the file's code page with --encoding" if recoded else "")
         )
 

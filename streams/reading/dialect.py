@@ -9,6 +9,7 @@ from streams.reading.dates import is_date
 from streams.reading.errors import MAX_COLUMNS, SourceError, check_width, quote
 from streams.reading.numbers import SPREADSHEET_ERRORS, is_missing, is_number
 from streams.reading.options import Options
+from streams.reading.units import time_likeness
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 NO_DELIMITER = "\x1f"  # for a table of one column
@@ -56,8 +57,8 @@ def find_delimiter(lines: Sequence[str], options: Options) -> str:
     body = lines[len(lines) // 2 :][-40:]
     scores = {delimiter: _score(body, delimiter) for delimiter in [*DELIMITERS, NO_DELIMITER]}
     best = max(scores, key=lambda delimiter: round(scores[delimiter], 2))
-    if best == "," and _commas_are_decimal(lines, options.decimal):
-        return NO_DELIMITER
+    if best in (",", NO_DELIMITER) and scores[","]:
+        return NO_DELIMITER if _commas_are_decimal(lines, options.decimal) else ","
     return best if scores[best] else NO_DELIMITER
 
 
@@ -82,7 +83,14 @@ def _commas_are_decimal(lines: Sequence[str], decimal: str | None) -> bool:
     if not body or decimal == "." or sum(map(is_number, body)) < 0.9 * len(body):
         return False
     if above and decimal is None:
-        return len(split(above[-1], ",")) == 1
+        pairs = [cells for line in above[-2:] if len(cells := split(line, ",")) > 1]
+        if len(split(above[-1], ",")) > 1 or any(
+            time_likeness(cell) > 1 for cells in pairs for cell in cells
+        ):
+            return False
+        # Under one name they are one number, unless the first parts count like a clock under a title.
+        if len(body) < 4 or [line.partition(",")[0] for line in body] != list(map(str, range(len(body)))):
+            return True
     if decimal == "," or any(re.match(r"-0,|-?\d+,0\d", line) for line in body):
         return True
     if any("." in line or line.count(",") > 1 for line in body):

@@ -57,7 +57,11 @@ def find_layout(lines: Sequence[str], options: Options, strict: bool) -> Layout:
     above = {i: _names(lines[i], delimiter, width) for i in rows if i < start and any(rows[i])}
     row = options.header - 1 if options.header else None
     if options.header is None:
-        row = _header_row(above, width, fields, options)
+        row = _header_row(above, width, fields, options, strict)
+    if not strict and row is not None:
+        # In a feed, words under the header are more likely a malformed line than anything else.
+        start = min((i for i in above if i > row and not all(map(_is_unit, above[i]))), default=start)
+        above = {i: cells for i, cells in above.items() if i < start}
     names = [] if row is None else _names(lines[row], delimiter, width)
     if options.header is None and row is None:
         names = _commented_names(lines[:start], delimiter, width)
@@ -155,13 +159,15 @@ def _names(line: str, delimiter: str, width: int) -> list[str]:
     return names
 
 
-def _header_row(above: dict[int, list[str]], width: int, fields: int, options: Options) -> int | None:
+def _header_row(
+    above: dict[int, list[str]], width: int, fields: int, options: Options, strict: bool
+) -> int | None:
     """The line of names, among a title, group names and units."""
     asked = {word for given in (options.columns, options.time) for word in units.words(str(given or ""))}
     fitting: list[int] = []
     for i in sorted(above, reverse=True)[:4]:
         if len(above[i]) < width or len(trimmed(above[i])) > fields or (fitting and fitting[-1] != i + 1):
-            if fitting or not all(map(_is_unit, above[i])):
+            if fitting or (strict and len(trimmed(above[i])) > 1 and not all(map(_is_unit, above[i]))):
                 break
         else:
             fitting.append(i)
@@ -213,6 +219,10 @@ def _mismatched(
     names = trimmed(names)
     if len(names) == width - 1 and [row[0] for row in data[:3]] == ["1", "2", "3"]:
         return ["index", *names]  # R leaves its row numbers unnamed.
+    clocks = [j for j, cell in enumerate(data[0] if data else ()) if j and re.match(r"\d\d?:\d\d", cell)]
+    if delimiter == " " and len(names) == width - 1 and clocks:
+        j = clocks[0] - 1  # The space between a date and its time of day has split one column in two.
+        return [*names[:j], f"{names[j]}_0", f"{names[j]}_1", *names[j + 1 :]]
     looks_like_names = len(names) > 1 and not any(map(is_value, names))
     if strict and looks_like_names and (delimiter != " " or units.time_likeness(names[0]) > 1):
         raise SourceError(

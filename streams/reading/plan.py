@@ -119,7 +119,12 @@ class Plan:
                 raise SourceError(
                     f"column {name} holds {cells.type}, not numbers; choose others with --columns"
                 )
-            lowest = np.fmin.reduce(survey.values(j), initial=np.inf)
+            values = survey.values(j)
+            if len(self.data) > 1 and 2 * np.isnan(values).sum() > len(values):
+                self.warnings.append(
+                    f"column {name} is mostly empty, and a row counts only if it has all --columns"
+                )
+            lowest = np.fmin.reduce(values, initial=np.inf)
             if lowest in (-999, -9999, -99.99, -999.9, -999.99, -99999):
                 self.warnings.append(
                     f"column {name} holds {lowest:g}; if that means no value, give --missing={lowest:g}"

@@ -103,10 +103,12 @@ class Series:
         assert self.first is not None
         keep, printed = np.zeros(len(raw), bool), raw.copy()
         step = self.clock.step or plan.step or 0.0
+        calendar = bool(plan.stamps and plan.stamps.calendar)
         for i, stamp in enumerate(raw.tolist()):
             time = stamp + self.shift
             if self.clock.printed is not None and (time < last or (time == last and self.broken)):
-                self.resending |= self.broken and _signature(stamp, x[i]) == self.first
+                seen = _signature(stamp, x[i]) == self.first or (calendar and stamp >= self.first[0])
+                self.resending |= self.broken and seen
                 restarted = stamp <= self.first[0] + 4 * step or last - time > _RESENT_STEPS * step
                 self.behind += 1
                 # One stray stamp is no restart, unless the feed has just come back.

@@ -30,6 +30,13 @@ def elapsed(stamps: np.ndarray, origin: Sequence[int] | None) -> np.ndarray:
     return (whole - borrow) + (rest + borrow * 10**9) / 1e9
 
 
+def epoch_unit(value: float, declared: str | None) -> str | None:
+    """The unit in which this number, counted from 1970, is a date of our time."""
+    low, high = _EPOCH_SECONDS
+    fits = [unit for unit in ("s", "ms", "us", "ns") if declared in (None, unit)]
+    return next((unit for unit in fits if low <= value * float(units.SECONDS[unit]) <= high), None)
+
+
 def joined(columns: Sequence[pa.Array], extra: Sequence[str] = ()) -> pa.Array:
     """One column as it is, or a date and a time of day, or year, month, day and so on, as one text."""
     if len(columns) == 1:
@@ -54,6 +61,7 @@ class Stamps:
         natural_unit: The unit that results are given in unless the user names one.
         calendar: Whether the stamps are dates, and so cannot count backwards.
         exact: Whether stamps are pairs of integers.
+        of_day: Whether they are times of day, which start again at midnight.
         local: Whether they are wall-clock readings, which a time zone would apply to.
     """
 
@@ -62,6 +70,7 @@ class Stamps:
         self._forms: list[dates.Form] = []
         self.unit = self.natural_unit = declared
         self.kind, self.calendar, self.exact, self.local = "numbers", False, False, False
+        self.of_day = False
         sample = sample.drop_null()[:4096]
         if not len(sample):
             raise SourceError(f"the time column {quote(name)} is empty; name another with --time")
@@ -89,7 +98,8 @@ class Stamps:
     def _describe_dates(self, sample: pa.Array) -> None:
         form = self._forms[0] if self._forms else None
         found = self._instants(sample)
-        clock = form == dates.CLOCK or pa.types.is_time(sample.type) or pa.types.is_duration(sample.type)
+        self.of_day = form == dates.CLOCK or pa.types.is_time(sample.type)
+        clock = self.of_day or pa.types.is_duration(sample.type)
         stamps = found.stamps[found.valid]
         self.kind = form.name if form else "times" if clock else "dates"
         self.unit, self.natural_unit, self.calendar, self.exact = "s", "s", True, True
@@ -112,11 +122,8 @@ class Stamps:
             )
         size = abs(float(np.median(values)))
         self.exact = _LARGE <= size < 9e18
-        if epoch is None:
-            fits = [u for u in ("s", "ms", "us", "ns") if self.unit in (None, u)]
-            low, high = _EPOCH_SECONDS
-            epoch = next((u for u in fits if low <= values.min() * units.SECONDS[u] <= high), "none")
-        if epoch != "none":
+        epoch = epoch or epoch_unit(float(np.median(values)), self.unit)
+        if epoch not in (None, "none"):
             self.kind = f"epoch {epoch}"
             self.unit, self.natural_unit, self.calendar, self.exact = epoch, "s", True, True
 

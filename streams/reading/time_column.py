@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from streams.reading import numbers, units
 from streams.reading.columns import Survey
+from streams.reading.stamps import epoch_unit
 
 _COUNTER = re.compile(r"|index|idx|i|n|no|nr|id|row|record|frame|step|sample|seq|unnamed 0|index level 0")
 _PARTS = ("year|yr|yyyy", "month|mon|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min", "second|sec|ss")
@@ -38,10 +39,21 @@ def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> tup
             moves = steps(values, tracks)
             if rank := _rank(survey, j, values, moves):
                 ranks[j] = rank
-            elif _is_counter(survey.names[j], j, values, moves):
+            elif _is_counter(survey.names[j], values, moves):
                 counters.add(j)
         elif survey.kind(j) == "text" and units.time_likeness(survey.names[j]) == 3:
             ranks[j] = 1
+    # Values alone are weak evidence: they give one clock at most, and never take the last column of data.
+    guessed = [
+        j for j in [*ranks, *counters] if survey.kind(j) == "numbers" and not _has_telling_name(survey, j)
+    ]
+    others = [
+        j for j in range(len(survey.names)) if j not in {*ranks, *counters} and survey.kind(j) == "numbers"
+    ]
+    ramps = [j for j in guessed if j in ranks]
+    keep = ramps[:1] if len(ramps) == len(ranks) and (others or survey.options.dt is None) else []
+    ranks = {j: rank for j, rank in ranks.items() if j not in guessed or j in keep}
+    counters = {j for j in counters if j not in guessed or (others and j == 0)}
     choices = [[j] for j in ranks]
     if parts := _calendar_parts(survey, free) or _date_and_clock(survey, list(ranks)):
         choices.append(parts)
@@ -55,6 +67,10 @@ def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> tup
         return min(rank, 2), distinct, rank + len(choice)
 
     return max(choices, key=merit, default=[]), {*ranks, *counters, *parts}
+
+
+def _has_telling_name(survey: Survey, j: int) -> bool:
+    return bool(units.time_likeness(survey.names[j])) or is_counter_name(survey.names[j])
 
 
 def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
@@ -71,9 +87,11 @@ def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
         return 2 if few or up + down >= (8 if name == "T" else 1) else 0
     if is_counter_name(name) or _counts_rows(values, moves):
         return 0
-    if len(moves) >= 3 and moves[0] and np.allclose(moves, moves[0], rtol=1e-3, atol=0):
+    if survey.options.dt is None and one_way and up + down and epoch_unit(np.nanmin(values), None):
         return 1
     named = survey.heading.named and name != str(j)
+    if len(moves) >= 3 and moves[0] and np.allclose(moves, moves[0], rtol=1e-3, atol=0):
+        return int(j == 0 or not named or likeness == 1 or survey.options.dt is None)
     return int(one_way and min(up, down) <= 2 and up + down >= 16 and (likeness == 1 or not named))
 
 
@@ -81,7 +99,7 @@ def _counts_rows(values: np.ndarray, moves: np.ndarray) -> bool:
     return len(moves) >= 3 and values[0] in (0, 1) and bool(np.all(moves == 1))
 
 
-def _is_counter(name: str, j: int, values: np.ndarray, moves: np.ndarray) -> bool:
+def _is_counter(name: str, values: np.ndarray, moves: np.ndarray) -> bool:
     rising = np.all(moves >= 1) and np.all(values[np.isfinite(values)] % 1 == 0)
     return _counts_rows(values, moves) or bool(rising and is_counter_name(name))
 
