@@ -1,0 +1,82 @@
+"""Streaming estimation of the drift of a noisy process, with ensemble Kalman-Bucy filters.
+
+The public names are those in ``__all__``. They are imported on first use, so that the command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_enkbf import diagnostics, models, theory
+    from torch_enkbf.alarm import ChangeAlarm
+    from torch_enkbf.checkpoint import CheckpointError, load, save
+    from torch_enkbf.enkbf import EnKBF
+    from torch_enkbf.estimate import Alarm, Estimate, EstimateWarning, Scales
+    from torch_enkbf.methods.auto import Auto
+    from torch_enkbf.methods.delayed import Delayed
+    from torch_enkbf.methods.filtered import Filtered
+    from torch_enkbf.methods.ito import Ito
+    from torch_enkbf.methods.midpoint import Midpoint
+    from torch_enkbf.methods.rough_path import RoughPath
+    from torch_enkbf.methods.subsampled import Subsampled
+    from torch_enkbf.monitor import Monitor
+    from torch_enkbf.sgd import SGD
+
+_MODULES = ("diagnostics", "models", "theory")
+_HOMES = {
+    "Alarm": "estimate",
+    "Auto": "methods.auto",
+    "ChangeAlarm": "alarm",
+    "CheckpointError": "checkpoint",
+    "Delayed": "methods.delayed",
+    "EnKBF": "enkbf",
+    "Estimate": "estimate",
+    "EstimateWarning": "estimate",
+    "Filtered": "methods.filtered",
+    "Ito": "methods.ito",
+    "Midpoint": "methods.midpoint",
+    "Monitor": "monitor",
+    "RoughPath": "methods.rough_path",
+    "SGD": "sgd",
+    "Scales": "estimate",
+    "Subsampled": "methods.subsampled",
+    "load": "checkpoint",
+    "save": "checkpoint",
+}
+
+__all__ = [
+    "SGD",
+    "Alarm",
+    "Auto",
+    "ChangeAlarm",
+    "CheckpointError",
+    "Delayed",
+    "EnKBF",
+    "Estimate",
+    "EstimateWarning",
+    "Filtered",
+    "Ito",
+    "Midpoint",
+    "Monitor",
+    "RoughPath",
+    "Scales",
+    "Subsampled",
+    "diagnostics",
+    "load",
+    "models",
+    "save",
+    "theory",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

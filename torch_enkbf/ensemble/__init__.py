@@ -1,0 +1,1 @@
+"""Priors, and the rules that move the ensemble."""

@@ -1,0 +1,88 @@
+"""Stochastic gradient descent in continuous time: the paper's SGD and SGD_2."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf import checks, linalg
+from torch_enkbf.clock import Steps
+from torch_enkbf.ensemble.cloud import Cloud
+from torch_enkbf.ensemble.rule import Belief, Setting
+from torch_enkbf.ensemble.sequential import Sequential, Updates
+from torch_enkbf.kernels.descent import descend
+from torch_enkbf.kernels.smoothing import recur
+from torch_enkbf.models.base import LinearModel
+from torch_enkbf.models.design import Explicit
+from torch_enkbf.state import State
+
+
+class Gradient(Sequential):
+    """θ ← θ + α WᵀΓ⁻¹(y − Rθ). The covariance is that of the error, carried through the same linear steps."""
+
+    def __init__(self, setting: Setting, learning_rate: float | Callable[[float], float] | None) -> None:
+        super().__init__(setting, "SGD")
+        if not isinstance(setting.model, LinearModel) or (setting.prior and setting.prior.support):
+            raise ValueError("SGD needs a model that is linear in θ and a prior without bounds; use EnKBF")
+        if learning_rate is not None and not callable(learning_rate):
+            learning_rate = checks.positive("learning_rate", learning_rate)
+        if learning_rate is not None and setting.half_life is not None:
+            raise ValueError("half_life works by holding up the learning rate; give only one of the two")
+        self.model, self.learning_rate = setting.model, learning_rate
+
+    def _current(self, state: State, like: Tensor) -> tuple[Tensor, Tensor]:
+        if "mean" in state:
+            return state["mean"], state["cov"]
+        if self.setting.prior is not None:
+            return self.setting.prior.moments(like)
+        count = len(self.model.names)
+        return like.new_zeros(len(like), count), like.new_zeros(len(like), count, count)
+
+    def advance(self, state: State, steps: Steps) -> None:
+        state.setdefault("carry", {})
+        terms = self.scheme._terms(state, steps, Explicit(self.model))
+        updates = None if terms is None else self.updates(state, terms)
+        if updates is None:
+            return
+        mean, cov = descend(*self._current(state, steps.previous), self._rates(state, updates), *updates)
+        if not (mean.isfinite().all() and cov.isfinite().all()):
+            raise ValueError("SGD diverged on this chunk, which was refused; lower learning_rate")
+        state["mean"], state["cov"] = mean, cov
+
+    def interrupt(self, state: State, time: float) -> None:
+        super().interrupt(state, time)
+        if self.setting.half_life is not None and "information" in state:
+            state["information"] = state["information"] * 0.5 ** (time / self.setting.half_life)
+
+    def _rates(self, state: State, updates: Updates) -> Tensor:
+        """Return α ``(batch, w, p)``."""
+        times = state.get("trained", 0.0) + updates.durations.cumsum()
+        state["trained"] = float(times[-1])
+        gained = updates.instrument.square().sum(2) * updates.direct.new_tensor(updates.durations)[:, None]
+        decay = np.exp2(-updates.durations / (self.setting.half_life or np.inf))
+        information = recur(state.get("information", torch.zeros_like(gained[:, 0])), decay, gained)[:, 1:]
+        state["information"] = information[:, -1].clone()
+        if self.learning_rate is not None:
+            given = self.learning_rate
+            values = np.array([float(given(t)) for t in times.tolist()] if callable(given) else [given])
+            if not (np.isfinite(values).all() and (values >= 0).all()):
+                raise ValueError("learning_rate must return finite numbers that are not negative")
+            return gained.new_tensor(values)[:, None].expand_as(gained)
+        # The paper's α = min(σ₀, 1/(ct)), with the information ct = ∫ΦᵀΓ⁻¹Φ dt measured from the data.
+        informed = information > 1e-200
+        rates = informed / torch.where(informed, information, 1.0)
+        if self.setting.prior is not None:
+            rates = torch.minimum(rates, linalg.diagonal(self.setting.prior.moments(rates)[1])[:, None])
+        # With several parameters, their early steps could together overshoot.
+        reach = (rates * (updates.instrument * updates.regressor).sum(2).abs()).sum(-1, keepdim=True)
+        return rates / reach.clamp(min=1)
+
+    def belief(self, state: State, like: Tensor) -> Belief:
+        mean, cov = self._current(state, like)
+        if self.setting.prior is None:
+            unknown = state.get("information", torch.zeros_like(mean)) == 0
+            cov = torch.where(torch.diag_embed(unknown), torch.inf, cov)
+        return self.report(
+            state, Cloud(mean.clone(), linalg.symmetric(cov), None, self.setting.members, state["seed"])
+        )

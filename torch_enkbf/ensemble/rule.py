@@ -1,0 +1,87 @@
+"""What an update rule owes the filter."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf.clock import Steps
+from torch_enkbf.ensemble.cloud import Cloud
+from torch_enkbf.ensemble.prior import Prior
+from torch_enkbf.estimate import Findings
+from torch_enkbf.methods.base import Method
+from torch_enkbf.models.base import Model
+from torch_enkbf.state import State
+
+_WORKING_SET = 2**19  # numbers in the largest temporary of one piece of a chunk
+
+
+class Belief(NamedTuple):
+    """What a rule knows of its streams."""
+
+    cloud: Cloud
+    diffusion: Tensor
+    findings: list[Findings]
+    rough_path: Tensor | None = None
+
+    @staticmethod
+    def join(beliefs: list["Belief"]) -> "Belief":
+        if len(beliefs) == 1:
+            return beliefs[0]
+        paths = [belief.rough_path for belief in beliefs if belief.rough_path is not None]
+        return Belief(
+            Cloud.join([belief.cloud for belief in beliefs]),
+            torch.cat([belief.diffusion for belief in beliefs]),
+            [found for belief in beliefs for found in belief.findings],
+            torch.cat(paths) if paths else None,
+        )
+
+
+@dataclass
+class Setting:
+    """The checked arguments of a filter."""
+
+    model: Model
+    method: Method
+    prior: Prior | None
+    diffusion: Tensor | None
+    half_life: float | None
+    members: int
+
+
+class Rule:
+    """Moves a belief about θ as steps arrive. It holds settings only; the state is passed in.
+
+    A rule changes nothing in place until it has evaluated the model, the only thing that can refuse a piece.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+
+    def empty(self, like: Tensor, seed: int) -> State:
+        """Return the state of ``len(like)`` streams without data."""
+        raise NotImplementedError
+
+    def start(self, state: State, first: Tensor) -> None:
+        """Take note of the first sample, ``(batch, d)``."""
+
+    def room(self, state: State, dt: np.ndarray, batch: int) -> int:
+        """Return how many of the steps ``dt`` the next ``advance`` may take; at least one."""
+        raise NotImplementedError
+
+    def advance(self, state: State, steps: Steps) -> None:
+        raise NotImplementedError
+
+    def interrupt(self, state: State, time: float) -> None:
+        """Drop the unfinished windows, as an outage of that long has passed."""
+        state["carry"] = {}
+
+    def belief(self, state: State, like: Tensor) -> Belief:
+        raise NotImplementedError
+
+
+def piece_size(batch: int, numbers: int) -> int:
+    """Return how many steps to take at once, when each needs that many temporary ``numbers`` for a stream."""
+    return max(64, _WORKING_SET // (batch * numbers), 1024 // batch if numbers < 2**14 else 0)

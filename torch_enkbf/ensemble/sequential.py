@@ -1,0 +1,146 @@
+"""What the rules that step window by window share: turning a method's terms into whitened updates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf import linalg
+from torch_enkbf.ensemble.cloud import Cloud
+from torch_enkbf.ensemble.rule import Belief, Rule, Setting, piece_size
+from torch_enkbf.estimate import SETTLED, WARMING_UP, Findings
+from torch_enkbf.methods.base import ENOUGH_WINDOWS, Scheme, Terms
+from torch_enkbf.state import State
+
+_CALIBRATION = 16  # windows spent on measuring an unknown diffusion, before θ first moves
+
+
+class Updates(NamedTuple):
+    """The w steps of a sequential rule, in units in which the noise has covariance Δt·I.
+
+    Attributes:
+        instrument: Γ^(−1/2) W, ``(batch, w, d, p)``.
+        regressor: Γ^(−1/2) R, likewise.
+        response: Γ^(−1/2) y, ``(batch, w, d)``: the data that pass through the gain.
+        direct: ``(batch, w, p)``: the part of the score that does not, namely fine integrals and corrections.
+        durations: Δt, ``(w,)``.
+    """
+
+    instrument: Tensor
+    regressor: Tensor
+    response: Tensor
+    direct: Tensor
+    durations: np.ndarray
+
+
+def _running(state: State, key: str, values: Tensor) -> Tensor:
+    """Return the total before and after each of ``values (batch, n, ...)``, continuing ``state[key]``."""
+    start = state[key] if key in state else values.new_zeros(len(values), *values.shape[2:])
+    totals = torch.cat([start[:, None], values], 1).cumsum(1)
+    state[key] = totals[:, -1].clone()
+    return totals
+
+
+class Sequential(Rule):
+    """An unknown diffusion is taken as diagonal, and as the quadratic variation of the windows so far."""
+
+    def __init__(self, setting: Setting, name: str) -> None:
+        super().__init__(setting)
+        if not isinstance(setting.method, Scheme):
+            raise ValueError(
+                f"{name} steps through the data once, at one scale, so it cannot choose a delay as "
+                f"{setting.method} does; give a method such as Subsampled(step) or Delayed(lag)"
+            )
+        self.scheme = setting.method
+
+    def empty(self, like: Tensor, seed: int) -> State:
+        return {"seed": seed, "carry": {}, "windows": 0, "time": 0.0}
+
+    def room(self, state: State, dt: np.ndarray, batch: int) -> int:
+        model = self.setting.model
+        return min(len(dt), piece_size(batch, model.dim * len(model.names)))
+
+    def updates(self, state: State, terms: Terms) -> Updates | None:
+        """Return the steps that ``terms`` complete."""
+        dim, windows = self.setting.model.dim, terms.windows
+        instrument, regressor = (
+            terms.instrument.unflatten(-1, (dim, -1)),
+            terms.regressor.unflatten(-1, (dim, -1)),
+        )
+        response, durations, slope = terms.response, terms.durations, terms.slope
+        grouped = windows if self.scheme._left_point_gain else None
+        diffusion, scale, area_rate = self._noise(
+            state, terms, terms.ends if grouped is None else grouped.ends
+        )
+        whitener = None
+        if self.setting.diffusion is not None:
+            whitener = linalg.whitener(diffusion)
+            if dim > 1 and whitener.tril(-1).any():
+                instrument, regressor, response = (
+                    whitener @ instrument,
+                    whitener @ regressor,
+                    response @ whitener.T,
+                )
+            else:
+                scale = whitener.diagonal()
+        if slope is not None:
+            slope = slope.unflatten(-2, (dim, -1))
+            if slope.ndim > 3:
+                slope = slope * slope.new_tensor(durations)[:, None, None, None]
+                slope = slope if grouped is None else grouped.total("slope", slope)
+
+        if grouped is None:
+            direct = torch.zeros_like(instrument[:, :, 0])
+        else:  # EnKF_2b: the fine integral of W·y, and a gain from the window's left point
+            direct = (
+                grouped.total("integral", instrument * response[..., None]) * scale.square()[..., None]
+            ).sum(2)
+            durations, instrument = grouped.durations, grouped.first("instrument", instrument)
+            regressor = instrument * instrument.new_tensor(durations)[:, None, None]
+            response = torch.zeros_like(instrument[..., 0])
+        if len(durations) == 0:
+            return None
+        if slope is not None:
+            weight = torch.diag_embed(scale.square()) if whitener is None else whitener.T @ whitener
+            excess = torch.einsum(
+                "...aic,...ca->...i", slope, self.scheme._excess(diffusion, area_rate) @ weight
+            )
+            direct = (
+                direct - (excess if slope.ndim > 3 else excess * direct.new_tensor(durations)[:, None]) / 2
+            )
+        return Updates(
+            instrument * scale[..., None], regressor * scale[..., None], response * scale, direct, durations
+        )
+
+    def _noise(self, state: State, terms: Terms, ends: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return, for steps at ``ends``: Γ, what whitens each coordinate if Γ is estimated, and the rate of 𝕏."""
+        blocks, like = terms if terms.windows is None else terms.windows, terms.response
+        done = np.searchsorted(blocks.ends, ends, side="right")
+        times = state["time"] + np.concatenate([[0.0], blocks.durations.cumsum()])
+        calibrated = state["windows"] + done >= _CALIBRATION
+        state["time"], state["windows"] = float(times[-1]), state["windows"] + len(blocks.ends)
+
+        def rate(key: str, values: Tensor) -> Tensor:
+            elapsed = like.new_tensor(np.maximum(times[done], 1e-250))
+            return _running(state, key, values)[:, done] / elapsed.view(-1, *[1] * (values.ndim - 2))
+
+        area_rate = None if terms.area is None else rate("area", terms.area)
+        if self.setting.diffusion is not None:
+            return self.setting.diffusion.to(like.device), like.new_ones(1), area_rate
+        increments = like if terms.windows is None else terms.windows.total("response", like)
+        variances = rate("squares", increments.square())
+        sound = (variances > 0) & torch.from_numpy(calibrated & (times[done] > 0)).to(like.device)[:, None]
+        scale = torch.where(sound, variances, 1.0).rsqrt() * sound
+        return (variances if terms.slope is None else torch.diag_embed(variances)), scale, area_rate
+
+    def report(self, state: State, cloud: Cloud) -> Belief:
+        """Return the belief whose parameters are ``cloud``."""
+        batch, dim, time = len(cloud.mean), self.setting.model.dim, max(state["time"], 1e-250)
+        if self.setting.diffusion is None:
+            diffusion = torch.diag_embed(state.get("squares", cloud.mean.new_zeros(batch, dim)) / time)
+        else:
+            diffusion = self.setting.diffusion.to(cloud.mean.device).expand(batch, -1, -1)
+        found = Findings(SETTLED if state["windows"] >= ENOUGH_WINDOWS else WARMING_UP, self.scheme._lag())
+        rough_path = self.scheme._rough_path(diffusion, state["area"] / time if "area" in state else None)
+        return Belief(cloud, diffusion, [found] * batch, rough_path)

@@ -1,0 +1,225 @@
+"""What can be read from a streaming estimator. Reading changes nothing."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf import checks, inputs, linalg, lockstep, prediction
+from torch_enkbf.ensemble.prior import Prior
+from torch_enkbf.ensemble.rule import Belief, Setting
+from torch_enkbf.estimate import Estimate, EstimateWarning
+from torch_enkbf.methods.base import Method
+from torch_enkbf.models.base import LinearModel, Model
+from torch_enkbf.state import State
+from torch_enkbf.streaming import Streaming
+
+
+def checked_setting(
+    model: Any, method: Any, prior: Any, diffusion: Any, half_life: Any, members: Any
+) -> Setting:
+    """Check the arguments that all estimators take."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be one of torch_enkbf.models, such as OrnsteinUhlenbeck(), not {model!r}"
+        )
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method object, such as Auto() or Subsampled(0.06), not {method!r}")
+    method._check(model.dim)
+    if prior is None and not isinstance(model, LinearModel):
+        raise ValueError("a nonlinear model needs a prior, such as torch.distributions.LogNormal(0, 1)")
+    return Setting(
+        model,
+        method,
+        None if prior is None else Prior(prior, model.names),
+        None if diffusion is None else checks.covariance("diffusion", diffusion, model.dim).detach().cpu(),
+        None if half_life is None else checks.positive("half_life", half_life),
+        checks.whole("members", members, least=2),
+    )
+
+
+class Estimator(Streaming):
+    """The calls that ``EnKBF`` and ``SGD`` share."""
+
+    def forward(self, x: Any, t: Any = None) -> Estimate:
+        """Take samples as ``update`` does, and return the estimate."""
+        self._groups()
+        self._update(x, t)
+        return self.estimate()
+
+    def estimate(self) -> Estimate:
+        """Return what is known now. Its ``warnings`` are also issued as ``EstimateWarning``."""
+        estimate = self._estimate()
+        for found in estimate._findings:
+            for sentence in found.warnings(estimate.names):
+                warnings.warn(sentence, EstimateWarning, stacklevel=2)
+        return estimate
+
+    def _belief(self, group: State) -> Belief:
+        return self._lockstep.rule.belief(group["rule"], group["trace"]["x"])
+
+    def _output(self, values: Tensor) -> Tensor:
+        """Give ``(batch, ...)`` the module's dtype, and drop the first axis if there is no batch."""
+        values = values[0] if self._batch is None else values
+        return values if self._like.dtype is torch.float64 else values.to(self._like.dtype)
+
+    def _estimate(self) -> Estimate:
+        groups, watch = self._groups(), self._lockstep.watch
+        cloud, diffusion, findings, rough_path = Belief.join([self._belief(group) for group in groups])
+        mean, cov = cloud.moments()
+        streams = [group for group in groups for _ in range(group["streams"])]
+        rows = [
+            (
+                group["clock"]["samples"],
+                group["clock"]["elapsed"],
+                found.lag,
+                found.status,
+                group["watch"]["alarms"] if watch else 0,
+                watch.last_alarm(group["watch"]) if watch else None,
+                group["clock"]["skipped"],
+                group["clock"]["outages"],
+            )
+            for group, found in zip(streams, findings, strict=True)
+        ]
+        facts: Any = rows[0]
+        if self._batch is not None:
+            columns = zip(*rows, strict=True)
+            facts = [torch.from_numpy(np.array(c)) if isinstance(c[0], int | float) else c for c in columns]
+        return Estimate(
+            self.model.names,
+            self._output(mean),
+            self._output(linalg.diagonal(cov).sqrt()),
+            self._output(cov),
+            self._output(diffusion).clone(),
+            *facts,
+            None if rough_path is None else self._output(rough_path),
+            self._description,
+            findings,
+            cloud,
+        )
+
+    @property
+    def ensemble(self) -> Tensor:
+        """The members, ``(members, p)``. With more than p, their mean and covariance are the estimate's."""
+        return self._estimate().ensemble
+
+    @property
+    def rough_path(self) -> Tensor | None:
+        """The paper's M, ``(d, d)``, as given to ``RoughPath`` or estimated by it; None under other methods."""
+        return self._estimate().rough_path
+
+    @property
+    def filtered_state(self) -> Tensor | None:
+        """The paper's Z, ``(d,)``, under ``Filtered`` once an increment has been taken; otherwise None."""
+        values = [group["rule"].get("carry", {}).get("filtered") for group in self._groups()]
+        return None if any(value is None for value in values) else self._output(torch.cat(values))
+
+    @property
+    def state_range(self) -> tuple[Tensor, Tensor] | None:
+        """The lower and upper ends, each ``(d,)``, of about 98% of the data so far; None before any."""
+        traces = [lockstep.trace_of(group) for group in self._groups()]
+        if not all(trace.shape[1] for trace in traces):
+            return None
+        lower, upper = torch.cat(
+            [trace.quantile(trace.new_tensor([0.01, 0.99]), dim=1) for trace in traces], 1
+        )
+        return self._output(lower), self._output(upper)
+
+    def drift(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the learned drift at states ``x (n, d)``, and the lower and upper ends of its pointwise band.
+
+        Each is ``(n, d)``. With a batch each gains a leading axis, and ``x`` may have one too.
+        """
+        estimate = self._estimate()
+        own = self._batch if checks.real("x", x).ndim == 3 else None
+        x = inputs.samples("x", x, self.model.dim, own, self._like.device).expand(self._batch or 1, -1, -1)
+        mean, std = prediction.drift_band(self.model, estimate._cloud, x)
+        reach = estimate._quantile(level)[..., None] * std
+        return self._output(mean), self._output(mean - reach), self._output(mean + reach)
+
+    def loss(self, x: Any, t: Any = None) -> Tensor:
+        """Return how badly the present estimate predicts a chunk that it has not seen, at the method's scale.
+
+        The loss is ½ Σ rᵀΓ⁻¹r / Σ Δt over the chunk's windows, r being the increment less the predicted one; it
+        is near d/2 for a good model. θ and Γ are held fixed, so the gradient goes to the model's own weights and
+        to ``x``. With a batch, it is the loss of all streams together.
+        """
+        with torch.no_grad():
+            cloud, diffusion, findings, _ = Belief.join([self._belief(group) for group in self._groups()])
+            theta = cloud.moments()[0].detach()
+        x = inputs.samples("x", x, self.model.dim, self._batch, self._like.device)
+        if t is None and self._dt is None:
+            raise ValueError("the time step is not known: pass the times t, or build the filter with dt=")
+        times = None if t is None else inputs.per_row("t", t, x.shape[1], self._batch)
+        valid = inputs.valid_rows("x", x)
+        total, time, window = x.new_zeros(()), 0.0, 0.0
+        for b, found in enumerate(findings if x.shape[1] else ()):
+            own = None if times is None else times[b % len(times)]
+            whole = np.ones(x.shape[1], bool) if valid is None else valid[b]
+            dt, outages, whole = prediction.loss_steps(self._dt, own, whole, self._lockstep.max_gap)
+            window, delayed = self._lockstep.rule.setting.method._prediction(found.lag)
+            errors, covered = prediction.squared_errors(
+                self.model, theta[b], diffusion[b].detach(), x[b, whole], dt, outages, window, delayed
+            )
+            total, time = total + errors, time + covered
+        if time == 0:
+            raise ValueError(
+                f"the chunk is too short for a loss: it must span more than two windows of {window:g}"
+            )
+        return (total / (2 * time)).to(self._like.dtype)
+
+    def forecast(self, horizon: float, paths: int = 100, *, points: int = 100, seed: int = 0) -> Tensor:
+        """Sample futures from the last state, each with its own noise and its own draw of θ.
+
+        Returns:
+            ``(paths, points, d)``: the states after ``horizon / points``, twice that, and so on to ``horizon``.
+        """
+        horizon, seed = checks.positive("horizon", horizon), checks.whole("seed", seed, least=0)
+        shape = checks.whole("paths", paths), checks.whole("points", points)
+        parts = []
+        for group in self._groups():
+            cloud, diffusion, _, _ = self._belief(group)
+            if "last" not in group or not cloud.cov.isfinite().all():
+                raise ValueError(
+                    "there is nothing to forecast from yet: update the filter with more data first"
+                )
+            trace, finest = lockstep.trace_of(group), group["clock"]["typical"]
+            parts.append(
+                prediction.futures(
+                    self.model, cloud, diffusion, trace, group["last"], finest, horizon, shape, seed
+                )
+            )
+        return self._output(torch.cat(parts))
+
+    def _shown(self) -> dict[str, Any]:
+        """Return the arguments to show, beside those that all estimators take."""
+        return {}
+
+    def extra_repr(self) -> str:
+        setting, watch = self._lockstep.rule.setting, self._lockstep.watch
+        diffusion: Any = setting.diffusion
+        if diffusion is not None:
+            scalar = torch.equal(diffusion, diffusion[0, 0] * linalg.identity(diffusion))
+            diffusion = (
+                float(diffusion[0, 0]) if scalar else diffusion.tolist() if len(diffusion) < 5 else "matrix"
+            )
+        shown = {
+            "dt": self._dt,
+            "method": setting.method,
+            "prior": setting.prior,
+            "diffusion": diffusion,
+            **self._shown(),
+            "half_life": setting.half_life,
+            "alarm": watch and watch.alarm,
+            "batch": self._batch,
+            "max_gap": self._lockstep.max_gap,
+        }
+        return ", ".join(f"{key}={value!r}" for key, value in shown.items() if value is not None)
+
+    @cached_property
+    def _description(self) -> str:
+        model = f"{type(self.model).__name__}({self.model.extra_repr()})"
+        return f"{type(self).__name__}({model}, {self.extra_repr()})"

@@ -1,0 +1,58 @@
+"""The one check of the data, at the boundary."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf import checks
+from torch_enkbf.kernels.magnitude import LARGEST, is_ordinary
+
+
+def samples(name: str, value: Any, dim: int, batch: int | None, device: torch.device) -> Tensor:
+    """Return samples as float64 ``(batch, n, d)``. Only an axis that can mean one thing is supplied."""
+    x = checks.real(name, value)
+    given = tuple(x.shape)
+    if batch is None:
+        x = x[None]
+    if x.ndim == 1 and dim == 1:
+        x = x[:, None, None]
+    elif x.ndim == 2:
+        x = x[..., None] if dim == 1 else x[:, None] if x.shape[1] else x.reshape(len(x), 0, dim)
+    if x.ndim != 3 or x.shape[0] != (batch or 1) or x.shape[2] != dim:
+        lead = "" if batch is None else f"{batch}, "
+        other = f"({lead}n)" if dim == 1 else f"({lead}{dim}) for one sample"
+        hint = (
+            "; for several streams, build the filter with batch=" if batch is None and len(given) == 3 else ""
+        )
+        raise ValueError(f"{name} must have shape ({lead}n, {dim}), or {other}, but has shape {given}{hint}")
+    return x if x.device == device else x.to(device)
+
+
+def valid_rows(name: str, x: Tensor) -> np.ndarray | None:
+    """Return which rows ``(batch, n)`` hold no NaN, or None if all are whole. Infinity is refused."""
+    if is_ordinary(x):
+        return None
+    x = x.detach()
+    enormous = (x.abs() >= LARGEST).any(-1).any(0)
+    if enormous.any():
+        raise ValueError(
+            f"{name} is infinite or above {LARGEST:g} at row {int(enormous.nonzero()[0])} of this chunk, "
+            "which was refused; mark a missing value with NaN"
+        )
+    return x.isnan().any(-1).logical_not().cpu().numpy()
+
+
+def per_row(name: str, value: Any, count: int, batch: int | None) -> np.ndarray:
+    """Return times or steps as int64 or float64, ``(1, n)`` if the streams share them and else ``(batch, n)``."""
+    values = value.numpy(force=True) if isinstance(value, Tensor) and value.dtype != torch.bfloat16 else value
+    if np.asarray(values).dtype.kind in "iu" and not isinstance(values, np.ma.MaskedArray):
+        values = np.asarray(values, np.int64)
+    elif not (isinstance(values, np.ndarray) and type(values) is np.ndarray and values.dtype == np.float64):
+        values = checks.real(name, values).numpy(force=True)
+    if values.shape == (count,) or (values.shape == () and count == 1):
+        return values.reshape(1, count)
+    if batch is not None and values.shape == (batch, count):
+        return values[:1] if (values == values[0]).all() else values
+    raise ValueError(f"{name} must have one entry for each of the {count} rows, but has shape {values.shape}")

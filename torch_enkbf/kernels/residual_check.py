@@ -1,0 +1,60 @@
+"""Whether the residuals still depend on the state, as they do when the model has the wrong shape.
+
+The probes are two powers of a coordinate's earlier block mean. Under the right model their products with that
+coordinate's residual have mean zero, which Hotelling's test checks against the scatter of the segments.
+"""
+
+import numpy as np
+
+from torch_enkbf.kernels.ladder import BLOCKS, PROBE_LEVEL
+from torch_enkbf.kernels.runtime import compiled
+
+_LEAST_BLOCKS = 128
+
+
+@compiled
+def residual_check(
+    probes: np.ndarray,
+    tally: np.ndarray,
+    chosen: int,
+    values: np.ndarray,
+    influence: np.ndarray,
+    leverage: np.ndarray,
+    width: int,
+) -> float:
+    """Return the p-value for the chosen rung's coefficients ``values``, or NaN if it cannot be had."""
+    rung, used = max(chosen, PROBE_LEVEL + 2), len(leverage)
+    probed, outputs = probes.shape[2] // 2, len(values) // width
+    dim = outputs if outputs > 1 else probes.shape[3] // (width + 1)
+    rows, concentration = probes.shape[3] - dim, 0.0
+    for s in range(used):
+        concentration += leverage[s] ** 2
+    dof = 1 / concentration - 1
+    if probed == 0 or tally[rung, BLOCKS] < _LEAST_BLOCKS or dof < 4:
+        return np.nan
+    lowest = 1.0
+    for a in range(probed):
+        start, output = (0, a) if outputs > 1 else (a * width, 0)
+        parts, totals = np.zeros((2, used)), np.zeros(2)
+        for n in range(2):
+            for s in range(used):
+                parts[n, s] = probes[rung, s, 2 * a + n, rows + a]
+                for i in range(width):
+                    parts[n, s] -= probes[rung, s, 2 * a + n, start + i] * values[i * outputs + output]
+                totals[n] += parts[n, s]
+            # The fitted coefficients move with each segment too.
+            for i in range(width):
+                slope = 0.0
+                for s in range(used):
+                    slope += probes[rung, s, 2 * a + n, start + i]
+                for s in range(used):
+                    parts[n, s] -= slope * influence[i * outputs + output, s]
+        uu = uv = vv = 0.0
+        for s in range(used):
+            u, v = parts[0, s] - leverage[s] * totals[0], parts[1, s] - leverage[s] * totals[1]
+            uu, uv, vv = uu + u * u, uv + u * v, vv + v * v
+        u, v, correlation = totals[0] / np.sqrt(uu), totals[1] / np.sqrt(vv), uv / np.sqrt(uu) / np.sqrt(vv)
+        statistic = (u * u - 2 * correlation * u * v + v * v) / (1 - correlation**2)
+        if statistic >= 0 and abs(correlation) < 1 - 1e-9:
+            lowest = min(lowest, (1 + statistic / (dof + 1)) ** (-(dof - 1) / 2))
+    return min(1.0, probed * lowest)

@@ -1,0 +1,62 @@
+"""Loops over time stamps. Times carry no gradient and stay on the CPU, so these need no twin."""
+
+import numpy as np
+
+from torch_enkbf.kernels.runtime import compiled
+
+OUTAGE_STEPS = 8.0  # a step this many times the typical one is an outage
+KNOWN_AFTER = 4  # steps seen before the typical step is trusted
+_MEMORY = 64  # steps over which the typical step is averaged
+# A window may close this fraction of a sample early, so that rounded stamps leave no sliver.
+_SLACK = 1 / 16
+
+
+def settle(seen: int, count: int) -> int:
+    """Return the count of steps seen after ``count`` more, all equal to the typical one."""
+    return min(seen + count, _MEMORY)
+
+
+@compiled
+def find_steps(
+    gaps: np.ndarray, valid: np.ndarray, waited: float, typical: float, seen: int, max_gap: float
+) -> tuple[np.ndarray, np.ndarray, float, float, int]:
+    """Turn the gaps before all rows into the steps before the valid ones, and mark the outages.
+
+    ``waited`` is the time since the last valid row, or -inf before the first. ``max_gap`` is 0 if not given.
+    """
+    steps = np.empty(len(gaps))
+    outage = np.empty(len(gaps), np.bool_)
+    count = 0
+    for i in range(len(gaps)):
+        waited += gaps[i]
+        if not valid[i]:
+            continue
+        step = max(waited, 0.0)
+        # The margin keeps a gap of exactly the limit on one side, whatever the rounding.
+        limit = 1.001 * (max_gap if max_gap > 0 else OUTAGE_STEPS * typical)
+        steps[count] = step
+        outage[count] = step > limit and (max_gap > 0 or seen >= KNOWN_AFTER)
+        if step > 0:
+            # Clipped, so that one outage does not hide the next, yet a slower clock is soon accepted.
+            clipped = min(step, OUTAGE_STEPS * typical) if seen else step
+            seen = min(seen + 1, _MEMORY)
+            typical += (clipped - typical) * (1 / seen)
+        count += 1
+        waited = 0.0
+    return steps[:count], outage[:count], waited, typical, seen
+
+
+@compiled
+def find_windows(steps: np.ndarray, length: float, opened: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return where windows of ``length`` end (exclusive), their durations, and the open window's duration."""
+    ends = np.empty(len(steps), np.int64)
+    durations = np.empty(len(steps))
+    count = 0
+    for i in range(len(steps)):
+        opened += steps[i]
+        if opened + _SLACK * steps[i] >= length:
+            ends[count] = i + 1
+            durations[count] = opened
+            count += 1
+            opened = 0.0
+    return ends[:count], durations[:count], opened

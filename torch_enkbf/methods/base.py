@@ -1,0 +1,213 @@
+"""What a method owes the filter, and the paper's posterior, which most of them share."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf import linalg
+from torch_enkbf.clock import Steps
+from torch_enkbf.estimate import SETTLED, WARMING_UP, Findings
+from torch_enkbf.kernels.ladder import BLOCKS, COVERED, SPAN
+from torch_enkbf.methods import evidence
+from torch_enkbf.methods.evidence import Evidence, Reading
+from torch_enkbf.methods.layout import Layout
+from torch_enkbf.methods.sums import Sums
+from torch_enkbf.methods.windows import Windows, earlier
+from torch_enkbf.models.design import Design
+from torch_enkbf.state import State
+
+ENOUGH_WINDOWS = 32
+
+
+class Terms(NamedTuple):
+    """A method's contributions from some steps, n of them.
+
+    Attributes:
+        instrument: W, ``(batch, n, rows)``.
+        regressor: R, ``(batch, n, rows)``.
+        response: y, ``(batch, n, d)``.
+        durations: The time that each term covers.
+        ends: For each term, the number of steps up to its end.
+        windows: Groups of terms, where terms are single steps: the scale at which the noise is measured.
+        slope: ∂W/∂x, ``(batch, n, rows, d)`` or constant ``(rows, d)``, where W ⊗ y has an excess to remove.
+        area: The iterated integral over each of the ``windows``, where that excess is to be estimated.
+    """
+
+    instrument: Tensor
+    regressor: Tensor
+    response: Tensor
+    durations: np.ndarray
+    ends: np.ndarray
+    windows: Windows | None = None
+    slope: Tensor | None = None
+    area: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way for data to enter the filter. It holds settings only; the state is the filter's."""
+
+    def _check(self, dim: int) -> None:
+        """Refuse a state dimension that the settings do not fit."""
+
+    def _settings(self) -> dict[str, Any]:
+        """Return the name and the arguments, as plain values."""
+        values = {
+            key: value.tolist() if isinstance(value, Tensor) else value for key, value in vars(self).items()
+        }
+        return {"name": type(self).__name__, **values}
+
+    def _sums(
+        self, layout: Layout, diffusion: Tensor | None, half_life: float | None, probe_power: int
+    ) -> Sums:
+        return Sums(layout, diffusion, half_life)
+
+    def _temporaries(self, layout: Layout, affine: bool) -> int:
+        """Return how many numbers a step holds while it is being added; 0 if there is no need to take pieces."""
+        return layout.rows
+
+    def _accumulate(
+        self, sums: Sums, state: State, steps: Steps, design: Design, weights: np.ndarray | None
+    ) -> None:
+        """Add steps to the sums. What an outage discards is kept under ``state["carry"]``."""
+        raise NotImplementedError
+
+    def _evidence(self, sums: Sums, state: State, reading: Reading) -> Evidence:
+        raise NotImplementedError
+
+    def _prediction(self, lag: float) -> tuple[float, bool]:
+        """Return the window over which to predict an increment, and whether to do so from one window back."""
+        return lag, True
+
+
+@dataclass(frozen=True)
+class Scheme(Method):
+    """A method with one instrument, whose terms can also drive particle steps and SGD."""
+
+    _neighbours = True  # whether the diffusion counts the covariance of neighbouring windows
+    _left_point_gain = False  # whether a sequential step takes one gain for each of the terms' windows
+
+    def _terms(self, state: State, steps: Steps, design: Design) -> Terms | None:
+        """Return the terms that these steps complete."""
+        raise NotImplementedError
+
+    def _lag(self) -> float:
+        """Return the time scale below which the method distrusts the data."""
+        raise NotImplementedError
+
+    def _cadence(self) -> float:
+        """Return the time between sequential steps; 0 for every sample."""
+        return self._lag()
+
+    def _excess(self, diffusion: Tensor, area_rate: Tensor | None) -> Tensor:
+        """Return Q: per unit time, W ⊗ y holds ½ (∂W/∂x) Q that the drift does not explain."""
+        raise NotImplementedError
+
+    def _rough_path(self, diffusion: Tensor, area_rate: Tensor | None) -> Tensor | None:
+        return None
+
+    def _prediction(self, lag: float) -> tuple[float, bool]:
+        return lag, False
+
+    def _accumulate(
+        self, sums: Sums, state: State, steps: Steps, design: Design, weights: np.ndarray | None
+    ) -> None:
+        terms = self._terms(state, steps, design)
+        if terms is None:
+            return
+        stores = state["sums"]
+
+        def shares(ends: np.ndarray) -> np.ndarray:
+            return np.ones(len(ends)) if weights is None else weights[ends - 1]
+
+        def weighted(values: Tensor, ends: np.ndarray) -> Tensor:
+            return values if weights is None else values * values.new_tensor(shares(ends))[:, None]
+
+        z = torch.cat([terms.regressor, terms.response], -1)
+        self._add(sums, state, terms, weighted(z, terms.ends), shares(terms.ends))
+        if terms.slope is not None:
+            times = z.new_tensor(shares(terms.ends) * terms.durations)
+            constant = terms.slope.ndim == 2
+            slope = terms.slope * times.sum() if constant else torch.einsum("bnra,n->bra", terms.slope, times)
+            stores["slope"] = stores.get("slope", 0) + slope.expand(len(z), -1, -1)
+
+        blocks = terms if terms.windows is None else terms.windows
+        share = shares(blocks.ends)
+        stores["tally"][:, 0, BLOCKS] += float(share.sum())
+        stores["tally"][:, 0, SPAN] += float((share * blocks.durations).sum())
+        if sums.diffusion is None:
+            z = z if terms.windows is None else terms.windows.total("z", z)
+            before = earlier(state["carry"], "z_before", z, 1) if self._neighbours else None
+            sums.add_noise(state, 0, z, before, weighted(z, blocks.ends))
+        if terms.area is not None:
+            stores["area"] = stores.get("area", 0) + torch.einsum(
+                "bnij,n->bij", terms.area, z.new_tensor(share)
+            )
+
+    def _add(self, sums: Sums, state: State, terms: Terms, z: Tensor, shares: np.ndarray) -> None:
+        """Add the terms' products, given their weighted z."""
+        sums.add(state, 0, terms.instrument, z, terms.ends)
+        state["sums"]["tally"][:, 0, COVERED] += float((shares * terms.durations).sum())
+
+    def _evidence(self, sums: Sums, state: State, reading: Reading) -> Evidence:
+        """The paper's likelihood: precision G and shift g, both weighted by Γ⁻¹."""
+        layout, stores = sums.layout, state["sums"]
+        tally, level = stores["tally"][:, 0], np.zeros(len(stores["tally"]), int)
+        area_rate = (
+            stores["area"] / tally[:, SPAN, None, None].clamp(min=1e-250) if "area" in stores else None
+        )
+
+        def normal_equations(diffusion: Tensor) -> tuple[Tensor, Tensor]:
+            products = stores["products"][:, 0, 0]
+            if "slope" in stores:
+                products = products - layout.as_products(
+                    stores["slope"] @ self._excess(diffusion, area_rate) / 2
+                )
+            gram, score = layout.contract(products, layout.weight(diffusion))
+            return linalg.made_positive(gram), score
+
+        diffusion = evidence.raw_diffusion(sums, state, level)
+        gram, score = normal_equations(diffusion)
+        if sums.diffusion is None:
+            pilot = linalg.solve(gram + evidence.pilot_ridge(reading, gram), score)
+            diffusion = evidence.residual_diffusion(sums, state, level, tally[:, BLOCKS], pilot)
+            gram, score = normal_equations(diffusion)
+        noise = layout.noise(diffusion)
+        if sums.half_life is not None and state["squared"] > 0:
+            # With weights w the score's variance follows Σw², while G follows Σw.
+            noise = noise * (state["squared"] / tally[:, COVERED].clamp(min=state["squared"]))[:, None, None]
+        weight = linalg.inverse(noise)
+        ready = (tally[:, BLOCKS] >= ENOUGH_WINDOWS) & ~linalg.is_empty(diffusion).all(-1)
+        findings = [
+            Findings(SETTLED, self._lag(), tangled=parameters)
+            if enough
+            else Findings(WARMING_UP, self._lag())
+            for enough, parameters in zip(ready.tolist(), evidence.tangled(reading, gram), strict=True)
+        ]
+        return Evidence(
+            diffusion,
+            findings,
+            precision=linalg.kron(gram, weight),
+            shift=(score @ weight).flatten(1),
+            ridge=evidence.best_ridge(reading, gram, score, noise),
+            rough_path=self._rough_path(diffusion, area_rate),
+        )
+
+
+def left_point(
+    states: Tensor, increments: Tensor, durations: np.ndarray, ends: np.ndarray, design: Design
+) -> Terms:
+    """Return the Euler terms W = Φ(states), R = WΔt and y = ΔX − b(states)Δt."""
+    features, known = design(states)
+    dt = torch.from_numpy(durations).to(states.device)[:, None]
+    return Terms(
+        features, features * dt, increments if known is None else increments - known * dt, durations, ends
+    )
+
+
+def every_step(steps: Steps, path: Tensor, design: Design) -> Terms:
+    """Return the Euler terms of each single step."""
+    return left_point(path[:, :-1], path.diff(dim=1), steps.dt, np.arange(1, len(steps.dt) + 1), design)

@@ -1,0 +1,79 @@
+"""An instrument from further back than the fast scale remembers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf import checks
+from torch_enkbf.clock import Steps
+from torch_enkbf.estimate import SETTLED, WARMING_UP, Findings
+from torch_enkbf.kernels.ladder import BLOCKS, COVERED
+from torch_enkbf.methods import sandwich
+from torch_enkbf.methods.base import ENOUGH_WINDOWS, Scheme, Terms
+from torch_enkbf.methods.evidence import Evidence, Reading
+from torch_enkbf.methods.ladder import trapezoid
+from torch_enkbf.methods.layout import Layout
+from torch_enkbf.methods.sums import Sums, segments_for
+from torch_enkbf.methods.windows import Windows, earlier
+from torch_enkbf.models.design import Design
+from torch_enkbf.state import State
+
+
+@dataclass(frozen=True)
+class Delayed(Scheme):
+    """The instrument is the mean of Φ over the block two before. Its bias falls as exp(−lag/ε).
+
+    Sensor noise drops out as well, and the trapezoid rule removes the first-order bias of a coarse step.
+
+    Args:
+        lag: The length of a block, and so the least age of the instrument, in the stream's time unit.
+    """
+
+    lag: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lag", checks.positive("lag", self.lag))
+
+    def _terms(self, state: State, steps: Steps, design: Design) -> Terms | None:
+        windows = Windows(state["carry"], steps.dt, self.lag)
+        features, z = trapezoid(steps, design)
+        rows = features.shape[-1]
+        totals = windows.total("block", torch.cat([features, z, torch.ones_like(z[..., :1])], -1))
+        if not windows:
+            return None
+        # A mean by count, not by time, so that repeated stamps do no harm.
+        instrument = earlier(state["carry"], "instrument", totals[..., :rows] / totals[..., -1:], 2)
+        return Terms(
+            instrument,
+            totals[..., rows : 2 * rows],
+            totals[..., 2 * rows : -1],
+            windows.durations,
+            windows.ends,
+        )
+
+    def _sums(
+        self, layout: Layout, diffusion: Tensor | None, half_life: float | None, probe_power: int
+    ) -> Sums:
+        # Rung 0 takes each block as its own instrument, which gives the scale of the score's noise.
+        return Sums(layout, diffusion, half_life, rungs=2, segments=segments_for(layout, 2))
+
+    def _add(self, sums: Sums, state: State, terms: Terms, z: Tensor, shares: np.ndarray) -> None:
+        sums.add(state, 0, terms.regressor / z.new_tensor(terms.durations)[:, None], z, terms.ends)
+        sums.add(state, 1, terms.instrument, z, terms.ends)
+        state["sums"]["tally"][:, :, COVERED] += float((shares * terms.durations).sum())
+
+    def _evidence(self, sums: Sums, state: State, reading: Reading) -> Evidence:
+        blocks = state["sums"]["tally"][:, 0, BLOCKS]
+        findings = [
+            Findings(SETTLED if n >= ENOUGH_WINDOWS else WARMING_UP, self.lag) for n in blocks.tolist()
+        ]
+        level = np.zeros(len(blocks), int)
+        return sandwich.evidence_at(sums, state, reading, level + 1, level, blocks, findings)
+
+    def _lag(self) -> float:
+        return self.lag
+
+    def _prediction(self, lag: float) -> tuple[float, bool]:
+        return lag, True

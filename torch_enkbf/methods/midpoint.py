@@ -1,0 +1,42 @@
+"""The Stratonovich form: the paper's Strat_formulation."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_enkbf import checks
+from torch_enkbf.clock import Steps
+from torch_enkbf.methods.base import Scheme, Terms, left_point
+from torch_enkbf.methods.slope import slope
+from torch_enkbf.methods.windows import Windows
+from torch_enkbf.models.design import Design
+from torch_enkbf.state import State
+
+
+@dataclass(frozen=True)
+class Midpoint(Scheme):
+    """Subsampling with Φ at the middle of each window's end points, less the term ½γΔt·tr(A).
+
+    Args:
+        step: The window, Δt, in the stream's time unit.
+    """
+
+    step: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "step", checks.positive("step", self.step))
+
+    def _terms(self, state: State, steps: Steps, design: Design) -> Terms | None:
+        windows = Windows(state["carry"], steps.dt, self.step)
+        x = windows.borders("x", steps.path())
+        if not windows:
+            return None
+        middle, increments = (x[:, :-1] + x[:, 1:]) / 2, x.diff(dim=1)
+        terms = left_point(middle, increments, windows.durations, windows.ends, design)
+        return terms._replace(slope=slope(state["carry"], middle, increments, design))
+
+    def _excess(self, diffusion: Tensor, area_rate: Tensor | None) -> Tensor:
+        return diffusion
+
+    def _lag(self) -> float:
+        return self.step

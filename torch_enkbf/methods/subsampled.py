@@ -1,0 +1,34 @@
+"""Subsampling: the paper's EnKF_2 and EnKF_3."""
+
+from dataclasses import dataclass
+
+from torch_enkbf import checks
+from torch_enkbf.clock import Steps
+from torch_enkbf.methods.base import Scheme, Terms, left_point
+from torch_enkbf.methods.windows import Windows
+from torch_enkbf.models.design import Design
+from torch_enkbf.state import State
+
+
+@dataclass(frozen=True)
+class Subsampled(Scheme):
+    """The textbook estimator on one sample in each window. Its bias is of order ε/step plus step·rate.
+
+    Args:
+        step: The window, Δt, in the stream's time unit. It ends at the first sample that late.
+    """
+
+    step: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "step", checks.positive("step", self.step))
+
+    def _terms(self, state: State, steps: Steps, design: Design) -> Terms | None:
+        windows = Windows(state["carry"], steps.dt, self.step)
+        x = windows.borders("x", steps.path())
+        if not windows:
+            return None
+        return left_point(x[:, :-1], x.diff(dim=1), windows.durations, windows.ends, design)
+
+    def _lag(self) -> float:
+        return self.step

@@ -1,0 +1,80 @@
+"""Drifts Θφ(x) with many features, learned or random."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_enkbf import checks
+from torch_enkbf.models.base import LinearModel, call_user, check_size
+
+
+def _names(dim: int, count: int) -> list[str]:
+    check_size(dim * count)
+    return [f"w_{row}_{column}" for row in range(dim) for column in range(count)]
+
+
+class Features(LinearModel):
+    """The drift Θφ(x), with φ a network. The parameters are Θ row by row: ``w_0_0``, ``w_0_1``, ...
+
+    Args:
+        module: Maps states ``(n, d)`` to features ``(n, k)``. It is called once here, to find k.
+        dim: The number of state dimensions.
+    """
+
+    _shared = True
+    _redundant = True
+
+    def __init__(self, module: Callable[[Tensor], Tensor], dim: int) -> None:
+        if not callable(module):
+            raise TypeError(f"module must be an nn.Module or a function, not {module!r}")
+        weight = next(module.parameters(), None) if isinstance(module, nn.Module) else None
+        device = None if weight is None else weight.device
+        states = torch.ones(2, checks.whole("dim", dim), dtype=torch.float64, device=device)
+        try:
+            with torch.no_grad():
+                shape = tuple(call_user(module, states).shape)
+        except RuntimeError as error:
+            raise ValueError(f"module must accept states of shape (n, {dim}): {error}") from error
+        if len(shape) != 2 or shape[0] != 2:
+            raise ValueError(
+                f"module must map states (n, {dim}) to features (n, k); for n = 2 it gave {shape}"
+            )
+        super().__init__(dim, _names(dim, shape[1]))
+        self.module = module
+
+    def _features(self, x: Tensor, anchor: Tensor | None) -> Tensor:
+        return call_user(self.module, x.reshape(-1, self.dim)).reshape(*x.shape[:-1], self._width)
+
+
+class RandomFeatures(LinearModel):
+    """The drift Θφ(x) with random Fourier features, which can follow any smooth drift.
+
+    The parameters are Θ row by row: ``w_0_0``, ``w_0_1``, ...
+
+    Args:
+        dim: The number of state dimensions.
+        count: The number of features, k.
+        length_scale: The distance, in the units of x, over which the drift may change: a number or ``(d,)``.
+        seed: Fixes the features.
+    """
+
+    _shared = True
+    _redundant = True
+    frequencies: Tensor
+    phases: Tensor
+
+    def __init__(self, dim: int, count: int, *, length_scale: Any = 1.0, seed: int = 0) -> None:
+        super().__init__(dim, _names(checks.whole("dim", dim), checks.whole("count", count)))
+        scale = checks.finite("length_scale", length_scale)
+        if scale.shape not in ((), (dim,)) or (scale <= 0).any():
+            raise ValueError(f"length_scale must be a positive number, or {dim} of them, not {length_scale}")
+        random = np.random.default_rng(checks.whole("seed", seed, least=0))
+        self.register_buffer("frequencies", torch.from_numpy(random.standard_normal((count, dim))) / scale)
+        self.register_buffer("phases", torch.from_numpy(random.uniform(0, 2 * math.pi, count)))
+
+    def _features(self, x: Tensor, anchor: Tensor | None) -> Tensor:
+        return math.sqrt(2 / self._width) * torch.cos(x @ self.frequencies.double().T + self.phases.double())

@@ -1,0 +1,66 @@
+"""Drifts that are linear in the state, with every coefficient unknown."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf import checks
+from torch_enkbf.models.base import LinearModel, check_size
+
+
+class _Affine(LinearModel):
+    """Features (±x, 1), centred on the first sample when the offset can absorb the shift."""
+
+    _shared = True
+    _sign = 1.0
+
+    def __init__(self, dim: int, names: list[str], offset: bool) -> None:
+        super().__init__(dim, names)
+        self.offset = bool(offset)
+
+    def _features(self, x: Tensor, anchor: Tensor | None) -> Tensor:
+        centred = self._sign * (x if anchor is None else x - anchor[:, None])
+        return torch.cat([centred, torch.ones_like(x[..., :1])], -1) if self.offset else centred
+
+    def _affine(self, anchor: Tensor | None) -> tuple[Tensor, Tensor]:
+        matrix = torch.from_numpy(self._sign * np.eye(self._width, self.dim))
+        origin = matrix.new_zeros(1, self.dim) if anchor is None else -anchor
+        return matrix, self._features(origin, None)
+
+    def _anchor(self, first: Tensor) -> Tensor | None:
+        return first if self.offset else None
+
+    def _frame(self, anchor: Tensor) -> Tensor:
+        frame = torch.diag_embed(anchor.new_ones(anchor.shape[0], self._width))
+        frame[:, -1, :-1] = -self._sign * anchor
+        return frame
+
+
+class Linear(_Affine):
+    """The drift Ax + b. The parameters are ``A_0_0``, ``A_0_1``, ... row by row, then ``b_0``, ...
+
+    Args:
+        dim: The number of state dimensions.
+        offset: Whether b is estimated; if not, it is zero.
+    """
+
+    def __init__(self, dim: int, offset: bool = True) -> None:
+        dim = checks.whole("dim", dim)
+        check_size(dim * (dim + bool(offset)))
+        names = [f"A_{row}_{column}" for row in range(dim) for column in range(dim)]
+        super().__init__(dim, names + [f"b_{row}" for row in range(dim) if offset], offset)
+        positions = np.arange(len(self.names)).reshape(self._width, dim)
+        self._order = np.concatenate([positions[:dim].T.flatten(), positions[dim:].flatten()])
+
+
+class OrnsteinUhlenbeck(_Affine):
+    """The drift offset − rate·x in one dimension. The parameters are ``rate`` and ``offset``.
+
+    Args:
+        offset: Whether the offset is estimated; if not, the process reverts to zero.
+    """
+
+    _sign = -1.0
+
+    def __init__(self, offset: bool = True) -> None:
+        super().__init__(1, ["rate", "offset"] if offset else ["rate"], offset)

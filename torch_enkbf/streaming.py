@@ -1,0 +1,273 @@
+"""What every streaming estimator does with its input and its state, whatever its update rule."""
+
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_enkbf import checks, clock, inputs, lockstep
+from torch_enkbf.alarm import ChangeAlarm, Watch
+from torch_enkbf.ensemble.rule import Rule
+from torch_enkbf.inbox import Inbox
+from torch_enkbf.models.base import LinearModel
+from torch_enkbf.state import State, flatten, leaves, map_tensors, unflatten
+
+_NO_STEP = "the time step is not known: pass the times t, or build the filter with dt="
+
+
+class Held:
+    """The changing state, in a plain object because setting an attribute of an ``nn.Module`` is slow."""
+
+    def __init__(self, groups: list[State], inbox: Inbox | None) -> None:
+        self.groups, self.inbox = groups, inbox
+        self.graph = False  # whether any of the groups' tensors carries a gradient
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {
+            "groups": [map_tensors(group, Tensor.detach) for group in self.groups],
+            "graph": False,
+        }
+
+
+class Streaming(nn.Module):
+    """Takes chunks, and keeps the state in float64 whatever the module's dtype, which only its outputs follow."""
+
+    _like: Tensor
+
+    def __init__(
+        self,
+        rule: Rule,
+        kind: dict[str, Any],
+        dt: float | None,
+        alarm: ChangeAlarm | None,
+        batch: int | None,
+        seed: int,
+        max_gap: float | None,
+        keep_graph: bool,
+    ) -> None:
+        super().__init__()
+        setting = rule.setting
+        if alarm is not None and not isinstance(alarm, ChangeAlarm):
+            raise TypeError(f"alarm must be a ChangeAlarm(false_alarm_time=...), not {alarm!r}")
+        self.model = setting.model
+        self._dt = None if dt is None else checks.positive("dt", dt)
+        self._batch = None if batch is None else checks.whole("batch", batch)
+        self._seed, self._keep_graph = checks.whole("seed", seed, least=0) % 2**63, bool(keep_graph)
+        max_gap = None if max_gap is None else checks.positive("max_gap", max_gap)
+        self._lockstep = lockstep.Lockstep(rule, alarm and Watch(alarm, setting), max_gap)
+        # What a saved state must agree on. Checkpoints hold these keys, so they never change.
+        self._kind = kind | {
+            "model": type(self.model).__name__,
+            "dim": self.model.dim,
+            "names": list(self.model.names),
+            "method": setting.method._settings(),
+            "diffusion": None if setting.diffusion is None else setting.diffusion.tolist(),
+            "half_life": setting.half_life,
+            "alarm": alarm is not None,
+            "batch": self._batch,
+        }
+        self.register_buffer("_like", torch.zeros(0, dtype=torch.float64), persistent=False)
+        self.reset()
+
+    def _can_defer(self) -> bool:
+        """Whether checked samples can wait: nothing about them may be refused, or differentiated, later."""
+        affine = isinstance(self.model, LinearModel) and self.model._affine(None) is not None
+        return affine and self._batch is None and not list(self.model.parameters())
+
+    def _streams(self, count: int) -> Tensor:
+        """Return a tensor that stands for ``count`` streams on this module's device."""
+        return torch.empty(count, 0, dtype=torch.float64, device=self._like.device)
+
+    def _hold(self, groups: list[State]) -> None:
+        self._held = Held(groups, Inbox(self.model.dim, self._dt is not None) if self._can_defer() else None)
+
+    def reset(self) -> None:
+        """Forget all data. The model's own weights stay as they are."""
+        batch = self._batch or 1
+        # An alarm restarts one stream's watch, so those streams never move in step.
+        sizes = [batch] if self._lockstep.watch is None else [1] * batch
+        with torch.inference_mode(False):
+            self._hold([self._lockstep.empty(self._streams(size), self._seed) for size in sizes])
+
+    def update(self, x: Any, t: Any = None) -> None:
+        """Take samples. A refused chunk leaves the state as it was.
+
+        Args:
+            x: ``(n, d)``, a tensor or an array. A 1-D ``x`` is n samples if d = 1, and otherwise one sample.
+                A row with a NaN is skipped and counted.
+            t: Their times, ``(n,)``, never decreasing. Without them, rows are ``dt`` apart.
+        """
+        inbox = self._held.inbox
+        if inbox is not None and inbox.offer(x, t):
+            if inbox.is_full():
+                self._groups()
+        else:
+            self._groups()
+            self._update(x, t)
+
+    def _update(self, x: Any, t: Any) -> None:
+        x = inputs.samples("x", x, self.model.dim, self._batch, self._like.device)
+        if t is None and self._dt is None:
+            raise ValueError(_NO_STEP)
+        times = None if t is None else inputs.per_row("t", t, x.shape[1], self._batch)
+        if x.shape[1]:
+            self._absorb(x, times, self._dt)
+
+    def update_increments(self, dx: Any, dt: Any = None, start: Any = None) -> None:
+        """Take increments, as ``update`` would take their running sum.
+
+        Args:
+            dx: ``(n, d)``.
+            dt: Their durations: a number or ``(n,)``. By default, the filter's ``dt``.
+            start: The state before the first, ``(d,)``. It is needed at first; later, one that differs from
+                where the increments have led starts afresh from there, as after an outage.
+        """
+        groups, dim, device = self._groups(), self.model.dim, self._like.device
+        dx = inputs.samples("dx", dx, dim, self._batch, device)
+        if not dx.isfinite().all():
+            raise ValueError(
+                "dx is not finite, so the state after it is lost; pass the rest with a new start="
+            )
+        if dt is None and self._dt is None:
+            raise ValueError("the time step is not known: pass dt, or build the filter with dt=")
+        steps: Any = self._dt if dt is None else dt
+        if np.ndim(steps) == 0:
+            steps = checks.positive("dt", steps)
+        else:
+            steps = inputs.per_row("dt", steps, dx.shape[1], self._batch).astype(np.float64)
+            if not (np.isfinite(steps).all() and (steps >= 0).all()):
+                raise ValueError("dt must be finite and not negative")
+        last = (
+            torch.cat([group["last"] for group in groups])[:, None]
+            if all("last" in g for g in groups)
+            else None
+        )
+        if start is None and last is None:
+            raise ValueError(
+                "the drift depends on the state, so the first increments need start=, the first state"
+            )
+        origin = last if start is None else inputs.samples("start", start, dim, self._batch, device)
+        assert origin is not None
+        if origin.shape[1] != 1 or not origin.isfinite().all():
+            raise ValueError(f"start must be one finite state of {dim} coordinates")
+        origin = origin if start is not None or self._keep_graph else origin.detach()
+        path = torch.cat([origin, dx], 1).cumsum(1)
+        # Rounding, as of float32 increments, is no jump.
+        fresh = last is None or bool(
+            (
+                (origin - last).abs()
+                > 1e-3 * path.diff(dim=1).abs().sum(1, True) / max(dx.shape[1], 1) + 1e-6 * last.abs()
+            ).any()
+        )
+        if fresh or dx.shape[1]:
+            self._absorb(path if fresh else path[:, 1:], None, steps, fresh)
+
+    def _absorb(self, x: Tensor, t: np.ndarray | None, dt: Any, fresh: bool = False) -> None:
+        """Take checked rows, at times ``t`` or after steps ``dt``. If ``fresh``, the first row starts a new run."""
+        if torch.is_inference_mode_enabled():
+            # The state must stay usable outside, so it is never made of inference tensors.
+            with torch.inference_mode(False), torch.no_grad():
+                return self._absorb(x, t, dt, fresh)
+        held, valid = self._held, inputs.valid_rows("x", x)
+        groups = held.groups
+        if held.graph:
+            groups = [
+                map_tensors(g, torch.clone if self._keep_graph else lambda v: v.detach().clone())
+                for g in groups
+            ]
+        timing = dt if t is None else t
+        ragged = valid is not None and not (valid == valid[0]).all()
+        if ragged or (not isinstance(timing, float) and len(timing) > 1):
+            groups = [single for group in groups for single in lockstep.split(group)]
+        # Several groups can be refused one after the other, so they work on copies.
+        groups = [map_tensors(group, torch.clone if len(groups) > 1 else None) for group in groups]
+        for b, group in enumerate(groups):
+            rows, whole = x if len(groups) == 1 else x[b : b + 1], None if valid is None else valid[b]
+            own = timing if isinstance(timing, float) else timing[b % len(timing)]
+            if fresh:
+                self._restart(group, rows[:, :1])
+                rows, whole = rows[:, 1:], None
+            if t is None:
+                gaps = clock.gaps_given(group["clock"], own, rows.shape[1])
+            else:
+                gaps = clock.gaps_between(group["clock"], own)
+                if math.isnan(own.sum()):
+                    whole = ~np.isnan(own) if whole is None else whole & ~np.isnan(own)
+            if len(gaps):
+                self._lockstep.absorb(group, rows, gaps, whole, isinstance(own, float))
+        held.groups = groups
+        held.graph = torch.is_grad_enabled() and any(map(_carries_gradient, groups))
+        if held.inbox is not None:
+            held.inbox.latest = groups[0]["clock"].get("stamp")
+
+    def _restart(self, group: State, first: Tensor) -> None:
+        """Take a sample that no increment leads to."""
+        group["clock"].setdefault("stamp", 0.0)
+        if "last" in group:
+            self._lockstep.interrupt(group, 0.0)
+            group["last"] = first[:, 0].clone()
+            group["clock"]["samples"] += 1
+            group["clock"]["outages"] += 1
+        else:
+            self._lockstep.absorb(group, first, np.zeros(1), None, False)
+
+    def _groups(self) -> list[State]:
+        """Return the state, with every sample so far in it."""
+        inbox = self._held.inbox
+        if inbox is not None and inbox.values:
+            self._update(*inbox.take())
+        return self._held.groups
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        groups = self._groups()
+        super()._apply(fn, recurse)
+        self._held.groups = [
+            map_tensors(group, lambda value: value.to(self._like.device)) for group in groups
+        ]
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[f"{prefix}kind"] = torch.tensor(list(json.dumps(self._kind).encode()), dtype=torch.uint8)
+        for index, group in enumerate(self._groups()):
+            destination.update(flatten(group, f"{prefix}groups.{index}."))
+
+    def _mismatch(self, theirs: dict[str, Any]) -> str | None:
+        """Return how the filter that saved a state differs from this one, if it does."""
+        for key, value in self._kind.items():
+            if theirs.get(key) != value:
+                return f"its {key} is {str(theirs.get(key))[:80]}, where this filter's is {str(value)[:80]}"
+        return None
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        start = f"{prefix}groups."
+        own = {key[len(start) :]: state_dict.pop(key) for key in list(state_dict) if key.startswith(start)}
+        kind = state_dict.pop(f"{prefix}kind", None)
+        super()._load_from_state_dict(
+            state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
+        if kind is None or not own:
+            missing_keys.append(f"{prefix}kind" if kind is None else f"{start}0")
+        elif mismatch := self._mismatch(json.loads(bytes(kind.tolist()))):
+            error_msgs.append(f"the state is of another filter: {mismatch}")
+        else:
+            with torch.inference_mode(False):
+                groups = unflatten(own, self._like.device)
+            self._hold([groups[index] for index in sorted(groups, key=int)])
+
+
+def _carries_gradient(state: State) -> bool:
+    return any(isinstance(value, Tensor) and value.requires_grad for _, value in leaves(state))
