@@ -13,11 +13,13 @@ from torch_enkbf.cli.demo import demo
 from torch_enkbf.cli.groups import with_groups
 from torch_enkbf.cli.models import blame_model_file
 from torch_enkbf.cli.run import run
+from torch_enkbf.cli.scales import scales
 from torch_enkbf.cli.simulate import simulate
 
 COMMANDS: list[Callable[..., None]] = [
     demo,
     run,
+    scales,
     simulate,
 ]
 
