@@ -10,8 +10,10 @@ import typer
 
 from torch_enkbf.cli import terminal
 from torch_enkbf.cli.demo import demo
+from torch_enkbf.cli.fleet import fleet
 from torch_enkbf.cli.groups import with_groups
 from torch_enkbf.cli.models import blame_model_file
+from torch_enkbf.cli.reproduce import reproduce
 from torch_enkbf.cli.run import run
 from torch_enkbf.cli.scales import scales
 from torch_enkbf.cli.simulate import simulate
@@ -21,6 +23,8 @@ COMMANDS: list[Callable[..., None]] = [
     run,
     scales,
     simulate,
+    reproduce,
+    fleet,
 ]
 
 BAD_INPUT = 2
@@ -31,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line on `arguments` (by default the process's own) and return the exit code."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with terminal.hiding_passwords(arguments), warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
+        warnings.showwarning = _show_warning
         try:
             command = typer.main.get_command(_app())
             return command.main(arguments, prog_name="torch-enkbf", standalone_mode=False) or 0
@@ -65,6 +69,12 @@ def _version(wanted: bool) -> None:
 
         terminal.write(f"torch-enkbf {version('torch-enkbf')}")
         raise typer.Exit
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    # Commands print the warnings of the estimate that they report, not of each one on the way.
+    if category.__name__ != "EstimateWarning":
+        terminal.warn(str(message))
 
 
 def _explain(error: Exception, command: str) -> tuple[str, int]:

@@ -48,8 +48,9 @@ def demo(
     estimates = {method: filt.estimate() for method, filt in filters.items()}
     with ExitStack() as stack:
         monitors = {}
-        for method, filt in filters.items():
-            drawn = filt if method == "auto" else None
+        # TensorBoard gives its clearest colours to the runs that start first.
+        for method in dict.fromkeys(("ito", "auto", *_METHODS)):
+            drawn = filters[method] if method == "auto" else None
             monitor = boards.open_monitor(
                 logdir / _name(method), truth=source.truth, filt=drawn, notes=repr(source)
             )

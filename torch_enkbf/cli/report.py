@@ -24,13 +24,11 @@ def as_json(estimate: "Estimate", model: Any = None) -> dict[str, Any]:
 def show(estimate: "Estimate", model: Any = None) -> None:
     """Print the table and the status on stdout, and the estimate's warnings on stderr."""
     result = as_json(estimate, model)
-    rows = [*list(result["parameters"].items())[:_MOST_ROWS], *result.get("derived", {}).items()]
+    rows = list(result["parameters"].items())[:_MOST_ROWS]
+    rows += [(name.replace("_", "-"), entry) for name, entry in result.get("derived", {}).items()]
     terminal.write_table(
         ("parameter", "estimate", "std", "95% interval"),
-        [
-            (name.replace("half_life", "half-life") if name not in estimate.names else name, *cells(entry))
-            for name, entry in rows
-        ],
+        [(name, *cells(entry)) for name, entry in rows],
     )
     if len(estimate.names) > _MOST_ROWS:
         terminal.write(f"... and {len(estimate.names) - _MOST_ROWS:,} more; --json lists them all")
@@ -88,7 +86,7 @@ def _is_ou(model: Any) -> bool:
 
 def _level_and_half_life(estimate: "Estimate", model: Any) -> dict[str, dict[str, float]]:
     """What the series reverts to and how fast; nothing unless the rate is clearly positive."""
-    if not _is_ou(model):
+    if not _is_ou(model) or estimate.status == "warming up":
         return {}
     lower, upper = (float(bound[0]) for bound in estimate.interval())
     if not 0 < lower < upper < math.inf:

@@ -27,20 +27,20 @@ class Checkpoint:
     def resume(self) -> bool:
         """Load the file if there is one, and make sure now that a later save has somewhere to go."""
         try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self._path.parent).close()
         except OSError as error:
             raise self._unwritable(error) from None
         if not self._path.exists():
             return False
+        if not self._path.is_file():
+            raise ValueError(f"{self._path} is not a file; give --checkpoint a name such as state.pt")
         try:
             extra = enkbf.load(self._filt, self._path)
             self._check(extra)
             self._source.load_state_dict(extra["source"])
         except ValueError as error:
-            raise ValueError(
-                f"cannot resume from {self._path}: {str(error).rstrip('.')}. It is left untouched; "
-                "repeat the command that made it, or give --checkpoint another file"
-            ) from None
+            raise ValueError(f"cannot resume, and {self._path} is left untouched: {error}") from None
         return True
 
     def tick(self, rows: int) -> None:
@@ -66,12 +66,12 @@ class Checkpoint:
 
     def _check(self, extra: Any) -> None:
         if not extra or not isinstance(extra.get("flags"), dict) or "source" not in extra:
-            raise ValueError("it holds no position in a source, so `torch-enkbf run` did not write it")
+            raise ValueError("it holds no position in a source, so `run` did not write it; name another file")
         for name in sorted({*extra["flags"], *self._flags}):
             if (saved := extra["flags"].get(name)) != self._flags.get(name):
                 flag = "--" + name.replace("_", "-")
                 made = f"without {flag}" if saved is None else f"with {flag} {saved}".removesuffix(" True")
-                raise ValueError(f"it was made {made}")
+                raise ValueError(f"it was made {made}; repeat the flags, or give --checkpoint another file")
 
     def _unwritable(self, error: OSError) -> ValueError:
         return ValueError(

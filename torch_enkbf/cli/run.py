@@ -164,12 +164,11 @@ class _Watcher(ExitStack):
     def see(self, estimate: "Estimate", *, last: bool = False) -> None:
         if self._monitor is not None:
             self._monitor.log(estimate)
-        self._progress.show(estimate, getattr(self._source, "progress", None))
+        self._progress.show(estimate, self._source.progress)
         if estimate.alarms > self._alarms and (alarm := estimate.last_alarm) is not None:
             self._alarms = estimate.alarms
             terminal.note(f"alarm {estimate.alarms}: {report.describe_alarm(alarm)}")
-            details = {name: getattr(alarm, name) for name in ("time", "parameter", "samples")}
-            self._line({"event": "alarm", **details, "alarms": estimate.alarms})
+            self._line({"event": "alarm", **alarm._asdict(), "alarms": estimate.alarms})
         if self._json_lines and not last:
             self._line({"event": "estimate", **report.as_json(estimate, self._filt.model)})
 

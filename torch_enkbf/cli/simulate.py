@@ -100,7 +100,7 @@ def simulate(
             ) from None
     if not quiet:
         truth = ", ".join(f"{name} = {value:g}" for name, value in source.truth.items())
-        terminal.note(f"wrote {source.samples:,} rows of {','.join(names)}; true at the start: {truth}")
+        terminal.note(f"wrote {source.samples:,} rows of {len(names)} columns; true at the start: {truth}")
 
 
 def _source(system: str, theta: Any, diffusion: float | None, epsilon: float | None, **settings: Any) -> Any:

@@ -1,0 +1,62 @@
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torch_enkbf as enkbf
+from tests.streams.live.test_network import broker  # noqa: F401
+from tests.torch_enkbf.cli.harness import COMMAND, numbers, started, strict, wait_for
+from tests.torch_enkbf.monitor.events import read, steps
+
+
+@pytest.fixture
+def two_bursts(ou_path):
+    """The lines of two stretches of a path, and the estimate from both with an outage between."""
+    x, t = (np.concatenate([part[:3000], part[4000:7000]]) for part in ou_path)
+    lines = [f'{{"t": {time:.2f}, "x": {value!r}}}\n' for time, (value,) in zip(t, x.tolist(), strict=True)]
+    expected = enkbf.EnKBF(enkbf.models.OrnsteinUhlenbeck())(x, t).to_dict()
+    return "".join(lines[:3000]), "".join(lines[3000:]), pytest.approx(numbers(expected), rel=1e-7)
+
+
+def shown(samples):
+    """Whether a run whose feed has stalled has put everything in TensorBoard."""
+    return Path("log").exists() and steps(read("log").get("rate/mean", []))[-1:] == [samples]
+
+
+def test_a_broker_restart_is_survived_and_the_password_goes_nowhere(two_bursts, broker):  # noqa: F811
+    first, second, expected = two_bursts
+    command = [*COMMAND, "run", broker.address, "--checkpoint", "state.pt", "--logdir", "log", "--json"]
+    with started(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        broker.await_subscriber()
+        broker.publish(first)
+        wait_for(lambda: shown(3000))
+        broker.stop()
+        broker.start()
+        broker.await_subscriber()
+        broker.publish("not a row", second)
+        wait_for(lambda: shown(6000))
+        process.send_signal(signal.SIGTERM)
+        out, err = process.communicate()
+    assert process.returncode == 0, err
+    result = strict(out)
+    assert numbers(result) == expected
+    assert (result["outages"], result["source"]["skipped"]) == (1, {"malformed": 1})
+    written = [path.read_bytes() for path in (Path("state.pt"), *Path("log").iterdir())]
+    assert b"s3cr" not in b"".join([out.encode(), err.encode(), *written])
+
+
+def test_standard_input_is_resumed_from_a_checkpoint(cli, two_bursts):
+    first, second, expected = two_bursts
+    arguments = ["run", "-", "--time", "t", "--columns", "x", "--checkpoint", "state.pt", "--logdir", "log"]
+    with started([*COMMAND, *arguments], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+        process.stdin.write(first)
+        process.stdin.flush()
+        wait_for(lambda: shown(3000))
+        process.send_signal(signal.SIGINT)
+        assert "3,000 used" in process.stdout.read() and process.wait() == 0
+    resumed = subprocess.run([*COMMAND, *arguments, "--json"], input=second, capture_output=True, text=True)
+    assert numbers(strict(resumed.stdout)) == expected
+    curve = steps(read("log")["rate/mean"])
+    assert curve == sorted(set(curve)) and curve[0] < 3000 < curve[-1] == 6000
