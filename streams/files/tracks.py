@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,8 @@ class Tracks:
     Args:
         path: The file.
         group_by: The name or 0-based position of the column that says which track a row is from.
+        on_error: Called with the label and the error when a track has a bad cell or steps back in time.
+            That track then yields no more, and the others go on. By default the error is raised.
         **options: Those of `streams.open`, except ``follow`` and ``speed``.
 
     Attributes:
@@ -38,7 +40,14 @@ class Tracks:
         dim: How many there are.
     """
 
-    def __init__(self, path: str | os.PathLike[str], group_by: str | int, **options: Any):
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        group_by: str | int,
+        *,
+        on_error: Callable[[str, SourceError], None] | None = None,
+        **options: Any,
+    ):
         self.address, self._options = file_name(path), Options(**options)
         if self._options.speed is not None:
             raise SourceError("--speed paces one series; leave it out with --group-by")
@@ -47,7 +56,7 @@ class Tracks:
             self._plan = Plan(self._reader, self._options, self._reader, group_by)
         self.columns, self.dim = self._plan.columns, len(self._plan.columns)
         self._tracks: dict[str, tuple[Series, Tally]] = {}
-        self._dropped = Counter[str]()
+        self._dropped, self._failed, self._on_error = Counter[str](), set[str](), on_error
 
     @property
     def report(self) -> Report:
@@ -57,17 +66,28 @@ class Tracks:
         )
 
     def __iter__(self) -> Iterator[tuple[str, Chunk]]:
-        self._tracks, self._dropped = {}, Counter()
+        self._tracks, self._dropped, self._failed = {}, Counter(), set()
         with blaming(self.address):
             blocks = read_rows(self._reader, self._plan, strict=True)
             for rows in Flipped(blocks).rows() if self._plan.flip else blocks:
                 assert isinstance(rows, Rows)
                 self._dropped += rows.dropped
+                for label, fault in rows.faults.items():
+                    self._fail(label, fault)
                 coded = pa.array(rows.labels, pa.string()).dictionary_encode()
                 codes = coded.indices.to_numpy()
                 members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
                 for label, index in zip(coded.dictionary.to_pylist(), members, strict=False):
-                    yield from self._chunks(label, rows[index])
+                    if label not in self._failed:
+                        yield from self._chunks(label, rows[index])
+
+    def _fail(self, label: str, fault: str) -> None:
+        error = SourceError(f"{self.address}: track {quote(label)}, {fault}")
+        if self._on_error is None:
+            raise error from None
+        if label not in self._failed:
+            self._failed.add(label)
+            self._on_error(label, error)
 
     def _chunks(self, label: str, rows: Rows) -> Iterator[tuple[str, Chunk]]:
         if label not in self._tracks:
@@ -76,8 +96,9 @@ class Tracks:
         try:
             x, t, _ = series.push(rows, self._plan, True, self._dropped)
         except SourceError as error:
-            raise SourceError(f"track {quote(label)}, {error}") from None
+            self._fail(label, str(error))
+            return
         for start in range(0, len(t), self._options.chunk_size):
             part = slice(start, start + self._options.chunk_size)
-            tally.add(x[part], t[part], series.clock.step)
+            tally.add(x[part], t[part], series.clock.stride)
             yield label, Chunk(torch.tensor(x[part]), torch.tensor(t[part]))

@@ -14,6 +14,7 @@ from streams.reading.plan import Plan
 from streams.reading.stamps import elapsed
 
 _LEARN_FROM = 2048
+_CATCH_UP = 4
 
 
 @dataclass
@@ -27,7 +28,10 @@ class Clock:
         time: The last time as it was handed on.
         tick: The last positive step between printed times.
         step: The usual time from one row to the next.
-        slack: The resolution of the printed times, if they come from a uniform clock that is finer.
+        mean_move: The mean positive step between printed times.
+        resolution: The usual such step, if the first rows repeat stamps for want of digits; else 0.
+        uniform: Whether those stamps are a uniform clock, rounded.
+        simultaneous: Whether stamps have digits to spare, so that rows that share one share an instant.
         early: The first printed times, until there are enough of them.
     """
 
@@ -37,7 +41,10 @@ class Clock:
     time: float | None = None
     tick: float = 0.0
     step: float = 0.0
-    slack: float = 0.0
+    mean_move: float = 0.0
+    resolution: float = 0.0
+    uniform: bool = False
+    simultaneous: bool = False
     early: list[float] | None = field(default_factory=list)
 
     def read(self, stamps: np.ndarray, plan: Plan) -> np.ndarray:
@@ -81,6 +88,11 @@ class Clock:
         self.instant = int(utc[-1])
         return utc
 
+    @property
+    def stride(self) -> float:
+        """The mean of the positive steps handed on, which is what an outage is measured against."""
+        return self.step if self.resolution > self.step else self.mean_move or self.step
+
     def spread(self, printed: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Times for rows whose printed times never fall; ``steps`` are their differences.
 
@@ -88,8 +100,8 @@ class Clock:
         tick. If the stamps are a uniform clock rounded, all rows do, which gives that clock back.
         """
         start = self._learn(printed)
-        fresh = self.time is None
-        if self.slack or np.any(steps[fresh:] == 0) or (self.time is not None and self.time > printed[0]):
+        repeats = self.resolution > self.step or np.any(steps[self.time is None :] == 0)
+        if (repeats and not self.simultaneous) or self.time != self.printed:
             times = self._walk(printed, steps, start if self.time is None else self.time)
         else:
             times = printed
@@ -99,38 +111,44 @@ class Clock:
 
     def _walk(self, printed: np.ndarray, steps: np.ndarray, time: float) -> np.ndarray:
         last_move = np.maximum.accumulate(np.where(steps > 0, np.arange(len(steps)), -1))
-        ticks = np.where(last_move < 0, self.tick, steps[last_move])
+        ticks = np.where(last_move < 0, self.tick, steps[last_move]) * (not self.simultaneous)
         self.tick = float(ticks[-1])
-        latest = printed + np.where(steps > 0, self.slack, np.maximum(ticks, self.slack))
-        times, step = [], self.step
-        for low, high in zip(printed.tolist(), latest.tolist(), strict=True):
-            ahead = time + step
-            time = low if ahead < low else ahead if ahead <= high else high if high > time else time
+        slack = self.resolution * self.uniform
+        latest = printed + np.where(steps > 0, slack, np.maximum(ticks, slack))
+        # After a tick with few rows, time catches up in strides, since one leap would look like an outage.
+        earliest = printed - np.where(steps < 1.5 * self.resolution, self.resolution, 0)
+        times, step, stride = [], self.step, _CATCH_UP * self.step
+        for stamp, low, high in zip(printed.tolist(), earliest.tolist(), latest.tolist(), strict=True):
+            if time + step < stamp:
+                time = max(low, min(stamp, time + stride))
+            else:
+                time = time + step if time + step <= high else max(high, time)
             times.append(time)
         return np.array(times)
 
     def _learn(self, printed: np.ndarray) -> float:
-        """Updates the step from the first rows. Returns the time one step before the first of them."""
+        """Updates the step from the first rows. Returns a time from which to step to the first of them."""
         if self.early is None:
             return 0.0
         seen = np.concatenate([self.early, printed[: _LEARN_FROM - len(self.early)]])
         self.early = seen.tolist() if len(seen) < _LEARN_FROM else None
         steps = np.diff(seen)
         moves = steps[steps > 0]
-        self.slack = 0.0
         if not len(moves):
             return float(seen[0])
         tick = self.step = float(np.median(moves))
-        if len(moves) == len(steps):
+        self.mean_move = float(np.minimum(moves, 8 * tick).mean())
+        self.resolution, self.uniform, self.simultaneous = 0.0, False, bool(20 * moves.min() < tick)
+        if self.simultaneous or len(moves) == len(steps):
             return float(seen[0]) - 2 * tick
-        self.step = float(np.minimum(steps, 8 * tick).mean())
-        self.tick = self.tick or tick
-        # A rounded uniform clock is a staircase whose corners stay within a step or so of a line.
+        self.resolution, self.tick = tick, self.tick or tick
+        self.step = self.mean_move * len(moves) / len(steps)
+        # A rounded uniform clock is a staircase that stays within one of its steps of a line.
         corners = np.flatnonzero(steps > 0) + 1
-        if len(corners) >= 8:
-            slope = np.polyfit(corners, seen[corners] - seen[0], 1)[0]
+        if len(corners) >= 8 and len(steps) - len(moves) > 2 and np.ptp(moves) < 0.5 * tick:
+            slope = float(np.polyfit(corners, seen[corners] - seen[0], 1)[0])
             ahead = seen - slope * np.arange(len(seen))
-            if np.ptp(ahead) <= 1.05 * tick and np.ptp(moves) < 0.5 * tick and len(steps) - len(moves) > 2:
-                self.step, self.slack = float(slope), tick
-                return float(ahead.max()) - self.step
+            if np.ptp(ahead) <= 1.05 * tick:
+                self.step, self.uniform = slope, True
+                return float(ahead.max()) - slope
         return float(seen[0]) - 2 * self.step

@@ -123,15 +123,17 @@ class Survey:
 
     def style(self, j: int) -> Style:
         """How the column writes numbers. Refuses to guess where ``1,234`` could be read both ways."""
-        cells = self.cells[j]
+        cells, semicolons = self.cells[j], self.heading.format.startswith("semicolon")
         if self.options.decimal:
             return Style(self.options.decimal, grouped=True)
-        if not numbers.is_text(cells) or self.kind(j) != "numbers" or not self._has_commas:
+        if not numbers.is_text(cells) or self.kind(j) != "numbers" or not (self._has_commas or semicolons):
             return Style()
         if mark := numbers.decimal_mark(cells):
             return Style(mark, numbers.shows_grouping(cells, mark))
         usual = self._usual_mark
         doubt = numbers.two_way_cell(cells, "." if usual == "," else ",")
+        if semicolons and not (usual or doubt) and numbers.matches(cells, r"^-?\d{3}$").any():
+            doubt = numbers.two_way_cell(cells, ".")  # 987 beside 1.234, where decimal commas are usual.
         if doubt and usual != ".":
             raise SourceError(
                 f"the mark in {quote(doubt)}, in column {quote(self.names[j])}, may be a decimal or a "

@@ -23,6 +23,7 @@ _ZONES |= {"jst": 9, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt
 _FRACTION = r"(?:[.,](?P<f>\d+))?"
 _CLOCK = rf"(?P<H>\d\d?):(?P<M>\d\d)(?::(?P<S>\d\d){_FRACTION})?[ \x{{202f}}]?(?P<half>[ap]m)?"
 _ZONE = rf" ?(?P<zone>{'|'.join(filter(None, _ZONES))})? ?(?:(?P<zh>[-+]\d\d?):?(?P<zm>\d\d)?)?"
+_ZONE += r"(?:\[[\w/]+\])?"
 _TAIL = rf"(?:(?:t|[ ,_:]+){_CLOCK}{_ZONE})?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _Y, _YY, _D = r"(?P<y>\d{4})", r"(?P<y>\d\d)", r"(?P<d>\d\d?)"
@@ -35,6 +36,10 @@ class Form(NamedTuple):
     name: str
     pattern: str
     order: str | None = None
+
+    @property
+    def parts(self) -> list[str]:
+        return re.findall(r"\?P<(\w+)>", self.pattern)
 
 
 CLOCK = Form("times of day", _CLOCK.replace(r"\d\d?", r"\d{1,6}", 1) + _ZONE)
@@ -57,6 +62,8 @@ FORMS = (
     Form("months", _M + "[-/ ]" + _Y),
     Form("months", "(?P<m>[a-z]{3})-" + _YY),
     Form("quarters", _Y + "[- ]?q(?P<q>[1-4])"),
+    Form("minutes and seconds", r"(?P<M>\d\d?):(?P<S>\d\d)[.,](?P<f>\d+)"),
+    Form("durations", r"(?P<days>\d{1,6}) days?,? " + _CLOCK),
     CLOCK,
     COMPACT,
 )
@@ -146,7 +153,7 @@ def parse(text: pa.Array, form: Form) -> Instants:
     if given("f").any():
         digits = pc.utf8_slice_codeunits(pc.ascii_rpad(parts["f"].fill_null(""), 9, "0"), 0, 9)
         nanoseconds = digits.cast(pa.int64()).to_numpy()
-    seconds = midnight + 3600 * hour + 60 * minute + second - east
+    seconds = midnight + 86_400 * number("days") + 3600 * hour + 60 * minute + second - east
     return Instants(np.column_stack([seconds, nanoseconds]), shaped, valid, given("zone") | given("zh"))
 
 

@@ -17,6 +17,7 @@ NO_DELIMITER = "\x1f"  # for a table of one column
 _ERRORS = "|".join(re.escape(error[1:]) for error in SPREADSHEET_ERRORS)
 # "&" ends a data set in Grace's files, which GROMACS writes.
 COMMENT = re.compile(rf"[ \t]*(?:#(?!(?i:{_ERRORS}))|[@%&]|//|```)")
+NUMBER_FIRST = re.compile(r"\s*\"?[-+.]?\d")
 COMMENT_MARKS = b"#@%&/`"
 
 
@@ -54,8 +55,11 @@ def find_delimiter(lines: Sequence[str], options: Options) -> str:
         return options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         return declared[1]
-    body = lines[len(lines) // 2 :][-40:]
+    first = next((i for i, line in enumerate(lines) if NUMBER_FIRST.match(line)), 0)
+    body = lines[(first + len(lines)) // 2 :][-40:]
     scores = {delimiter: _score(body, delimiter) for delimiter in [*DELIMITERS, NO_DELIMITER]}
+    if any(scores[mark] and _outranks_spaces(mark, lines[max(first - 1, 0)], body) for mark in ";,"):
+        scores[" "] = 0
     best = max(scores, key=lambda delimiter: round(scores[delimiter], 2))
     if best in (",", NO_DELIMITER) and scores[","]:
         return NO_DELIMITER if _commas_are_decimal(lines, options.decimal) else ","
@@ -73,6 +77,15 @@ def _score(lines: Sequence[str], delimiter: str) -> float:
         check_width(width)
     share = good / max(sum(len(cell) for row in rows for cell in row[:200]), 1)
     return share * (0.9 + 0.1 * sum(len(row) == width for row in rows) / len(rows))
+
+
+def _outranks_spaces(mark: str, top: str, body: Sequence[str]) -> bool:
+    """Whether the spaces are inside cells that cannot be read, as in ``1 May 2024 CST,5``."""
+    words = [[cell for cell in split(line, " ") if not is_value(cell)] for line in body]
+    if all(any(mark in word for word in row) for row in words):
+        return True
+    fits = [len(split(top, by)) == len(split(body[-1], by)) for by in (mark, " ")]
+    return all(words) and fits == [True, False]
 
 
 def _commas_are_decimal(lines: Sequence[str], decimal: str | None) -> bool:

@@ -35,16 +35,7 @@ class Layout:
 
 def find_layout(lines: Sequence[str], options: Options, strict: bool) -> Layout:
     """Sniffs the first lines of a table."""
-    content: dict[int, str] = {}
-    size = 0
-    for i in range(options.header or 0, len(lines)):
-        if is_content(lines[i]):
-            content[i] = lines[i]
-            size += len(lines[i])
-            if len(content) >= _SNIFF_LINES or (size > _SNIFF_CHARACTERS and len(content) >= 8):
-                break
-    if not content:
-        raise NoDataError("there are no rows of data")
+    content = _first_content(lines, options.header or 0)
     delimiter = dialect.find_delimiter(list(content.values()), options)
     rows = {i: split(line, delimiter) for i, line in content.items()}
     start, fields = _data_start(rows, options.missing_words)
@@ -54,6 +45,14 @@ def find_layout(lines: Sequence[str], options: Options, strict: bool) -> Layout:
     width = max((len(trimmed(row)) for row in data), default=fields)
     check_width(width)
 
+    if (
+        strict
+        and options.header is None
+        and (unclosed := [i for i in rows if start - 4 < i < start and not rows[i]])
+    ):
+        raise SourceError(
+            f"line {unclosed[0] + 1} leaves a quote open; keep each row on one line, or give --header"
+        )
     above = {i: _names(lines[i], delimiter, width) for i in rows if i < start and any(rows[i])}
     row = options.header - 1 if options.header else None
     if options.header is None:
@@ -67,6 +66,8 @@ def find_layout(lines: Sequence[str], options: Options, strict: bool) -> Layout:
         names = _commented_names(lines[:start], delimiter, width)
         if above and not names:
             names = _mismatched(above[max(above)], max(above), data, width, delimiter, strict)
+    if names[:1] == [""] and any(cells[0] for cells in data):
+        names[0] = "index"  # pandas and R leave it unnamed.
     width = max(width, min(len(trimmed(names)), fields))
 
     kind = (
@@ -80,11 +81,32 @@ def find_layout(lines: Sequence[str], options: Options, strict: bool) -> Layout:
     if others := [i + 1 for i in above if i != row]:
         where = f"line {others[0]}" if len(others) == 1 else f"{len(others)} lines"
         heading.notes.append(f"passed over {where} above the data, as a title, notes or units")
-    if row is None and rows[start][:3] == ["0", "1"] and options.header is None and _floats_follow(data):
-        heading.warnings.append(
-            "the first line, 0 and 1, was read as data; if it is a header give --header 1"
-        )
+    if options.header is None:
+        if row is None and rows[start] in (["0"], ["0", "1"]) and _floats_follow(data):
+            heading.warnings.append(
+                "the first line was read as data; if it numbers the columns, give --header 1"
+            )
+        elif row is not None and any(not cell.isdecimal() and is_value(cell) for cell in names):
+            heading.warnings.append(
+                f"line {row + 1} was read as the header, though it holds numbers (see --header)"
+            )
     return Layout(heading, delimiter, start, fields, [trimmed(rows[i]) for i in above])
+
+
+def _first_content(lines: Sequence[str], skip: int) -> dict[int, str]:
+    """Enough lines to sniff, by index. However long the notes on top are, they do not count."""
+    content: dict[int, str] = {}
+    size = count = 0
+    for i in range(skip, len(lines)):
+        if is_content(lines[i]):
+            content[i] = lines[i]
+            size += len(lines[i])
+            count += bool(count or dialect.NUMBER_FIRST.match(lines[i]))
+            if count >= _SNIFF_LINES or (size > _SNIFF_CHARACTERS and len(content) >= 8):
+                break
+    if not content:
+        raise NoDataError("there are no rows of data")
+    return content
 
 
 def trimmed(row: list[str]) -> list[str]:

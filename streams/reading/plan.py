@@ -17,9 +17,9 @@ from streams.reading.time_column import find_time, is_counter_name, steps
 
 
 def labels(cells: pa.Array) -> pa.Array:
-    """The names of tracks as text, null where there is none."""
+    """The names of tracks as text, empty where there is none."""
     text = pc.utf8_trim_whitespace(cells.cast(pa.string()))
-    return pc.if_else(pc.is_in(text, pa.array(["", "nan", "NaN"])), None, text)
+    return pc.if_else(pc.is_in(text, pa.array(["nan", "NaN"])), "", text).fill_null("")
 
 
 class Plan:
@@ -51,7 +51,7 @@ class Plan:
             self.group, *others = survey.find(group_by, "--group-by")
             if others:
                 raise SourceError("--group-by takes one column")
-            tracks = labels(survey.raw[self.group]).fill_null("").dictionary_encode().indices.to_numpy()
+            tracks = labels(survey.raw[self.group]).dictionary_encode().indices.to_numpy()
         asked = [] if options.columns is None else survey.find(options.columns, "--columns")
         named = [] if options.time is None else survey.find(options.time, "--time")
         if both := set(asked) & {*named, self.group}:
@@ -155,6 +155,8 @@ class Plan:
             self.notes.append(f"--dt sets the step, so the times in {quote(name)} are not used")
             return
         self.stamps = stamps
+        if len(moves) > 1 and not np.any(moves):
+            self.warnings.append(f"{quote(name)} stands still in the first rows; --dt can take its place")
         if options.dt is None:
             self.unit = self.unit or stamps.natural_unit
             self.scale = stamps.scale_to(self.unit)

@@ -88,7 +88,7 @@ class Tally:
         if len(t):
             if step:
                 steps = np.diff(t, prepend=t[0] if self.whole is None else self.whole)
-                self.outages += int(np.count_nonzero(steps > _OUTAGE_STEPS * (1 + 1e-9) * step))
+                self.outages += int(np.count_nonzero(steps > _OUTAGE_STEPS * 1.001 * step))
             self.whole = float(t[-1])
 
 

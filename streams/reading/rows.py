@@ -23,7 +23,10 @@ _SUMMARIES = [
 
 @dataclass
 class Rows:
-    """A `Table` interpreted: ``x`` is ``(n, d)``, and ``stamps`` is None when the step is given."""
+    """A `Table` interpreted: ``x`` is ``(n, d)``, and ``stamps`` is None when the step is given.
+
+    In a file of tracks, ``labels`` has each row's track, and ``faults`` what is wrong with any track.
+    """
 
     x: np.ndarray
     stamps: np.ndarray | None
@@ -33,6 +36,7 @@ class Rows:
     dropped: Counter[str] = field(default_factory=Counter)
     unfinished: bool = False
     progress: float | None = None
+    faults: dict[str, str] = field(default_factory=dict)
 
     def __getitem__(self, index: np.ndarray | slice) -> "Rows":
         return replace(
@@ -51,6 +55,10 @@ class _Sieve:
         self._table, self._place, self._strict = table, plan.heading.place, strict and not table.unfinished
         self.keep = np.ones(len(table.places), bool)
         self.dropped = Counter(table.dropped)
+        self.faults: dict[str, str] = {}
+        self.labels: np.ndarray | None = None
+        if plan.group is not None:
+            self.labels = labels(table.columns[plan.group]).to_numpy(zero_copy_only=False)
 
     def drop(self, rows: np.ndarray, reason: str | None) -> None:
         if rows.any():
@@ -63,10 +71,12 @@ class _Sieve:
     def refuse(
         self, rows: np.ndarray, cells: pa.Array, name: str, fault: str, reason: str = MALFORMED
     ) -> None:
-        if self._strict and rows.any() and (found := np.flatnonzero(rows & self.keep)).size:
-            i = int(found[0])
-            where = f"{self._place} {self._table.places[i]:,}, column {quote(name)}"
-            raise SourceError(f"{where}: {quote(cells[i])} {fault}")
+        for i in np.flatnonzero(rows & self.keep).tolist() if self._strict and rows.any() else ():
+            if self.labels is None or self.labels[i] not in self.faults:
+                where = f"{self._place} {self._table.places[i]:,}, column {quote(name)}"
+                if self.labels is None:
+                    raise SourceError(f"{where}: {quote(cells[i])} {fault}")
+                self.faults[self.labels[i]] = f"{where}: {quote(cells[i])} {fault}"
         self.drop(rows, reason)
 
 
@@ -91,10 +101,10 @@ def decode(table: Table, plan: Plan, strict: bool) -> Rows:
             fault += ", or give --date-order"
         sieve.refuse(bad, cells, str(plan.time_name), fault)
         sieve.drop(missing, "no time")
-    if plan.group is not None:
-        names = labels(table.columns[plan.group])
-        sieve.drop(numbers.mask(names.is_null()), "no track")
-        rows.labels = names.fill_null("").to_numpy(zero_copy_only=False)
+    if sieve.labels is not None:
+        sieve.drop(sieve.labels == "", "no track")
+        sieve.faults.pop("", None)
+        rows.labels, rows.faults = sieve.labels, sieve.faults
     return rows if sieve.keep.all() else rows[sieve.keep]
 
 
@@ -105,6 +115,8 @@ def _values(cells: pa.Array, j: int, plan: Plan, sieve: _Sieve) -> np.ndarray:
         cure = "mend the cell, or list it under --missing, or choose other --columns"
         if numbers.is_number(str(cells[int(bad.argmax())]).strip()):
             cure = f"the rows before it have {style.mark!r} as the decimal mark; mend it, or give --decimal"
+        elif name == str(j) and plan.heading.place == "line":
+            cure += "; if that line names the columns, give its number as --header"
         sieve.refuse(bad, cells, name, f"is not a number; {cure}")
     sieve.refuse(
         np.isinf(values), cells, name, "is infinite; mend the cell, or give --missing inf", "infinite"

@@ -103,10 +103,11 @@ class Series:
         assert self.first is not None
         keep, printed = np.zeros(len(raw), bool), raw.copy()
         step = self.clock.step or plan.step or 0.0
+        started = self.clock.printed is not None
         calendar = bool(plan.stamps and plan.stamps.calendar)
         for i, stamp in enumerate(raw.tolist()):
             time = stamp + self.shift
-            if self.clock.printed is not None and (time < last or (time == last and self.broken)):
+            if started and (time < last or (time == last and self.broken)):
                 seen = _signature(stamp, x[i]) == self.first or (calendar and stamp >= self.first[0])
                 self.resending |= self.broken and seen
                 restarted = stamp <= self.first[0] + 4 * step or last - time > _RESENT_STEPS * step
@@ -117,7 +118,7 @@ class Series:
                 self.shift = last + _OUTAGE_STEPS * step - stamp
                 time = max(stamp + self.shift, last)
             keep[i], printed[i] = True, time
-            self.clock.printed = last = time
+            last, started = time, True
             self.behind, self.broken, self.resending = 0, False, False
         return keep, printed
 

@@ -143,7 +143,7 @@ class Source(IterableDataset[Chunk]):
         while start < len(t) and not self._closed:
             end = start + self._due(t[start : start + self._options.chunk_size])
             if end > start:
-                self._tally.add(x[start:end], t[start:end], self._series.clock.step)
+                self._tally.add(x[start:end], t[start:end], self._series.clock.stride)
                 yield Chunk(torch.from_numpy(x[start:end].copy()), torch.from_numpy(t[start:end].copy())), end
             elif not self._closed:
                 yield self._empty(), end

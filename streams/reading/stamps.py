@@ -44,6 +44,8 @@ def joined(columns: Sequence[pa.Array], extra: Sequence[str] = ()) -> pa.Array:
     parts = [numbers.tidy(column.cast(pa.string()), extra) for column in columns]
     if len(parts) == 2:
         parts[0] = pc.replace_substring_regex(parts[0], r"[ T]00:00:00(\.0+)?$", "")
+        hours = pc.replace_substring_regex(parts[1], r"^(\d\d?)$", r"\1:00")
+        parts[1] = pc.if_else(pc.greater(pc.binary_length(parts[0]), 4), hours, parts[1])
     else:
         parts[3:] = [pc.ascii_lpad(part, 2, "0") for part in parts[3:]]
         if len(parts) == 4:
@@ -99,7 +101,7 @@ class Stamps:
         form = self._forms[0] if self._forms else None
         found = self._instants(sample)
         self.of_day = form == dates.CLOCK or pa.types.is_time(sample.type)
-        clock = self.of_day or pa.types.is_duration(sample.type)
+        clock = self.of_day or pa.types.is_duration(sample.type) or bool(form and "y" not in form.parts)
         stamps = found.stamps[found.valid]
         self.kind = form.name if form else "times" if clock else "dates"
         self.unit, self.natural_unit, self.calendar, self.exact = "s", "s", True, True
@@ -126,6 +128,8 @@ class Stamps:
         if epoch not in (None, "none"):
             self.kind = f"epoch {epoch}"
             self.unit, self.natural_unit, self.calendar, self.exact = epoch, "s", True, True
+        elif self.unit is None and "date" in units.words(self._name) and 15_000 < size < 80_000:
+            self.kind, self.unit, self.natural_unit = "spreadsheet dates", "day", "day"
 
     @property
     def float_mark(self) -> str | None:

@@ -55,7 +55,9 @@ def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> tup
     ranks = {j: rank for j, rank in ranks.items() if j not in guessed or j in keep}
     counters = {j for j in counters if j not in guessed or (others and j == 0)}
     choices = [[j] for j in ranks]
-    if parts := _calendar_parts(survey, free) or _date_and_clock(survey, list(ranks)):
+    if parts := _calendar_parts(survey, free) or _date_and_clock(
+        survey, [j for j in free if j in ranks or _is_hour(survey, j)]
+    ):
         choices.append(parts)
 
     def merit(choice: list[int]) -> tuple[int, int, int]:
@@ -66,7 +68,10 @@ def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> tup
         )
         return min(rank, 2), distinct, rank + len(choice)
 
-    return max(choices, key=merit, default=[]), {*ranks, *counters, *parts}
+    best = max(choices, key=merit, default=[])
+    # Beside a clock, a feed's first row or two cannot show that "t" or "min" is another.
+    clocks = [j for j, rank in ranks.items() if rank != 2 or len(survey.cells[j]) > 2]
+    return best, {*best, *clocks, *counters, *parts}
 
 
 def _has_telling_name(survey: Survey, j: int) -> bool:
@@ -85,7 +90,7 @@ def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
         # "T" is also a temperature, so it has to be seen to move, unless nothing else gives the time.
         few = len(moves) < 8 and (name != "T" or survey.options.dt is None)
         return 2 if few or up + down >= (8 if name == "T" else 1) else 0
-    if is_counter_name(name) or _counts_rows(values, moves):
+    if _is_counter(name, values, moves):
         return 0
     if survey.options.dt is None and one_way and up + down and epoch_unit(np.nanmin(values), None):
         return 1
@@ -95,13 +100,12 @@ def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
     return int(one_way and min(up, down) <= 2 and up + down >= 16 and (likeness == 1 or not named))
 
 
-def _counts_rows(values: np.ndarray, moves: np.ndarray) -> bool:
-    return len(moves) >= 3 and values[0] in (0, 1) and bool(np.all(moves == 1))
-
-
 def _is_counter(name: str, values: np.ndarray, moves: np.ndarray) -> bool:
-    rising = np.all(moves >= 1) and np.all(values[np.isfinite(values)] % 1 == 0)
-    return _counts_rows(values, moves) or bool(rising and is_counter_name(name))
+    if len(moves) >= 3 and values[0] in (0, 1) and np.all(moves == 1):
+        return True
+    # "n", "step" and "sample" can also be measurements, so those have to rise.
+    counts = name.lower() in ("index", "idx", "id", "frame") or np.all(moves >= 1)
+    return bool(counts and is_counter_name(name) and np.all(values[np.isfinite(values)] % 1 == 0))
 
 
 def _calendar_parts(survey: Survey, free: list[int]) -> list[int]:
@@ -115,11 +119,16 @@ def _calendar_parts(survey: Survey, free: list[int]) -> list[int]:
     return parts if len(parts) > 1 else []
 
 
+def _is_hour(survey: Survey, j: int) -> bool:
+    """Not "hr", which is as often a heart rate."""
+    return survey.names[j].lower() == "hour" and survey.kind(j) == "numbers"
+
+
 def _date_and_clock(survey: Survey, candidates: list[int]) -> list[int]:
     days, clocks = [], []
     for j in candidates:
         text = pc.drop_null(survey.cells[j]).cast(pa.string())[:16]
-        if numbers.matches(text, r"^\d\d?:\d\d").all():
+        if numbers.matches(text, r"^\d\d?$" if _is_hour(survey, j) else r"^\d\d?:\d\d").all():
             clocks.append(j)
         elif numbers.matches(text, r"^(\d{8}|[^:]*\d[-/. ][^:]*[-/. ][^:]*( 00:00:00(\.0+)?)?)$").all():
             days.append(j)

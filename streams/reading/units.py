@@ -31,7 +31,7 @@ _SPELLINGS = {
 }
 
 _TIME = re.compile("time|timestamp|datetime|date|unixtime|zeit|zeitstempel|datum|uhrzeit|fecha|tiempo")
-_HINT = re.compile("t|ts|times|dates|epoch|elapsed|utc|unix|stamp|temps|tempo|age|ago|bp|b2k|[jm]jd|jd")
+_HINT = re.compile("t|ts|times|dates|epoch|elapsed|utc|unix|stamp|temps|tempo|age|ago|bp|b2k|mjd|jd|doy")
 _FILLER = re.compile("local|gmt|observation|sample|in|of|since|start")
 
 

@@ -46,3 +46,12 @@ def test_a_step_back_names_its_track(tmp_path):
     path = write(tmp_path, "id,time,x\na,0,1\nb,0,5\na,2,3\na,3,1\nb,1,2\na,1,4\n")
     with pytest.raises(streams.SourceError, match="track 'a', line 7"):
         list(streams.Tracks(path, "id"))
+
+
+def test_a_bad_track_need_not_stop_the_others(tmp_path):
+    path = write(tmp_path, "id,time,x\na,0,1\nb,0,5\nc,0,2\na,2,3\nc,1,oops\na,3,1\nb,1,2\na,1,4\nb,2,7\n")
+    errors = {}
+    found = collect(streams.Tracks(path, "id", on_error=errors.__setitem__))
+    assert {label: x.tolist() for label, (x, _) in found.items()} == {"b": [[5], [2], [7]]}
+    assert "line 9: the time steps back" in str(errors["a"])
+    assert "line 6, column 'x'" in str(errors["c"])

@@ -120,14 +120,13 @@ def test_one_column_with_decimal_commas(tmp_path, text):
         ("1,5\n7,25\n3,12\n", "--delimiter", {"delimiter": ","}, [1, 5]),
         ("x;y\n1,500;2\n7,250;9\n", "--decimal", {"decimal": "."}, [1500, 2]),
         ("x;y\n1.500;2,5\n7.250;9,5\n", "--decimal", {"decimal": ","}, [1500, 2.5]),
+        ("x;y\n1.500;2\n987;9\n", "--decimal", {"decimal": ","}, [1500, 2]),
+        ("Rate,9\nname,x\na,1.5\nb,2\nc,1\n", "--header", {"header": 2}, [1.5]),
         ("a,b\n1.5,2,3\n4.5,1,2\n", "--header 0", {"header": 0}, [1.5, 2, 3]),
-        ("x,X\n1.5,2\n4.5,1\n", "position", {"columns": "1"}, [2]),
     ],
 )
 def test_ambiguity_names_the_flag_that_settles_it(tmp_path, text, flag, options, first):
-    asked = {"columns": " x "} if "columns" in options else {}
-    text = text.replace("x,X", "X,X") if asked else text
-    assert flag in refusal(tmp_path, text, dt=1, **asked)
+    assert flag in refusal(tmp_path, text, dt=1)
     assert read(tmp_path, text, dt=1, **options)[0][0].tolist() == first
 
 
@@ -150,6 +149,8 @@ def test_other_code_page(tmp_path):
         ("x\n1.5\n2.5\n", {}, "--dt"),
         ("0,1.5\n1,2.5\n2,0.5\n3,1.5\n", {}, "--dt"),
         (CLEAN, {"columns": "z"}, "t, x, y"),
+        (CLEAN.replace("y", "x"), {"columns": "x"}, "a position instead"),
+        ('"t\n(s)",x,y\n' + BODY, {}, "leaves a quote open"),
         (CLEAN, {"columns": "x,x"}, "twice"),
         (CLEAN, {"columns": "t", "time": "t"}, "cannot also be fitted"),
         (CLEAN, {"time": "t", "dt": 1}, "only one"),

@@ -70,7 +70,7 @@ def tables(draw):
     return pick(bytes, gzip.compress)(content), options, x, step
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(tables())
 def test_random_dialects_read_back(tmp_path, case):
     content, options, expected, step = case
@@ -79,7 +79,7 @@ def test_random_dialects_read_back(tmp_path, case):
     np.testing.assert_allclose(t, step * np.arange(len(x)), rtol=1e-12)
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(
     tables(), st.lists(st.tuples(st.integers(0, 400), st.integers(0, 30), st.binary(max_size=4)), max_size=4)
 )

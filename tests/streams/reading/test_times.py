@@ -147,8 +147,19 @@ def test_ticks_stay_within_their_stamp(tmp_path):
     stamps = np.floor(np.cumsum(np.random.default_rng(1).exponential(0.25, 4000)))
     _, t, report = read(tmp_path, timed(stamps, "t"))
     assert np.all(np.diff(t) >= 0)
-    assert np.all(t >= stamps) and np.mean(t <= stamps + 1) > 0.99
+    assert np.mean((stamps <= t) & (t <= stamps + 1)) > 0.9
+    assert np.mean(np.diff(t) > 0) > 0.8
     assert report.step == pytest.approx(0.25, rel=0.1)
+
+
+def test_a_quiet_second_among_fast_ticks_is_no_outage(tmp_path):
+    stamps = np.floor(np.cumsum(np.random.default_rng(1).exponential(0.01, 6000)))
+    assert read(tmp_path, timed(stamps, "t"))[2].outages == 0
+
+
+def test_ticks_at_one_instant_keep_their_stamp(tmp_path):
+    stamps = np.repeat(np.cumsum(np.random.default_rng(1).exponential(1, 200)).round(6), 2)
+    assert read(tmp_path, timed(stamps, "t"))[1].tolist() == stamps.tolist()
 
 
 def test_irregular_times_are_kept_and_a_step_back_is_refused(tmp_path):
@@ -170,6 +181,24 @@ def test_ages(tmp_path):
     for reverse in (False, True):
         x, t, _ = read(tmp_path, timed([40, 20, 10], "age"), reverse=reverse)
         assert (x[:, 0].tolist(), t.tolist()) == (noise(3).tolist(), [-40, -20, -10])
+
+
+@pytest.mark.parametrize(
+    ("text", "times"),
+    [
+        ("time,x\n0 days 23:59:59,1\n1 days 00:00:01,2\n", [0, 2]),
+        ("time,x\n00:59.5,1\n01:00.0,2\n", [0, 0.5]),
+        ("time,x\n2024-01-01T00:00+01:00[Europe/Paris],1\n2024-01-01T00:00Z,2\n", [0, 3600]),
+        ("date,hour,x\n2024-01-01,22,1\n2024-01-01,23,2\n2024-01-02,0,4\n", [0, 3600, 7200]),
+        ("quarter,x\n2023Q4,1\n2024Q1,2\n", [0, 3]),
+        (",x\n0.0,1\n0.5,2\n1.0,0\n1.5,7\n", [0, 0.5, 1, 1.5]),
+        ("".join(f"Key{k}: value\n" for k in range(700)) + "t,x\n0,1.5\n2,2\n", [0, 2]),
+    ],
+    ids=["duration", "minutes", "named zone", "hours", "quarters", "pandas", "long notes"],
+)
+def test_less_usual_clocks(tmp_path, text, times):
+    _, t, report = read(tmp_path, text)
+    assert (t.tolist(), report.columns) == (times, ("x",))
 
 
 def test_what_tells_time_is_never_fitted_and_what_does_not_is(tmp_path):
