@@ -113,7 +113,7 @@ def _digest(state: dict[str, Tensor], text: str) -> str:
     digest = hashlib.sha256(text.encode())
     for key, value in sorted(state.items()):
         digest.update(f"{key} {value.dtype} {list(value.shape)}".encode())
-        digest.update(value.reshape(-1).contiguous().view(torch.uint8).numpy())
+        digest.update(value.reshape(-1).contiguous().view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 

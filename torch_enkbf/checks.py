@@ -35,7 +35,7 @@ def real(name: str, value: Any) -> Tensor:
         return value.double()
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if array.dtype.kind not in "fiubO" or value is None:
             raise TypeError(f"got {type(value).__name__} of {array.dtype}")

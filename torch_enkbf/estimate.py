@@ -12,7 +12,9 @@ from torch_enkbf import checks
 from torch_enkbf.ensemble.cloud import Cloud
 
 WARMING_UP, SETTLED, UNSETTLED = STATUSES = ("warming up", "settled", "unsettled")
-_WRONG_SHAPE = 1e-3  # the residual check's p-value below which it warns
+_WRONG_SHAPE = (
+    1e-4  # the p-value below which the residual check warns; low, as it is looked at again and again
+)
 _SHOWN = 20
 
 
@@ -179,10 +181,10 @@ class Estimate:
         if self.mean.ndim == 1:
             raise TypeError("only the estimate of a batch can be indexed; for one parameter, use .mean[i]")
         stream = range(len(self.mean))[stream]
-        picked = {}
+        picked: dict[str, Any] = {}
         for name in (item.name for item in fields(self)):
             value = getattr(self, name)
-            if name != "names" and isinstance(value, Tensor | tuple):
+            if name not in ("names", "_cloud") and isinstance(value, Tensor | tuple):
                 picked[name] = value[stream].item() if getattr(value, "ndim", 0) == 1 else value[stream]
         return replace(self, **picked, _findings=[self._findings[stream]], _cloud=self._cloud.of(stream))
 

@@ -58,7 +58,7 @@ class Streaming(nn.Module):
         self._batch = None if batch is None else checks.whole("batch", batch)
         self._seed, self._keep_graph = checks.whole("seed", seed, least=0) % 2**63, bool(keep_graph)
         max_gap = None if max_gap is None else checks.positive("max_gap", max_gap)
-        self._lockstep = lockstep.Lockstep(rule, alarm and Watch(alarm, setting), max_gap)
+        self._lockstep = lockstep.Lockstep(rule, None if alarm is None else Watch(alarm, setting), max_gap)
         # What a saved state must agree on. Checkpoints hold these keys, so they never change.
         self._kind = kind | {
             "model": type(self.model).__name__,
@@ -187,7 +187,7 @@ class Streaming(nn.Module):
         groups = [map_tensors(group, torch.clone if len(groups) > 1 else None) for group in groups]
         for b, group in enumerate(groups):
             rows, whole = x if len(groups) == 1 else x[b : b + 1], None if valid is None else valid[b]
-            own = timing if isinstance(timing, float) else timing[b % len(timing)]
+            own: Any = timing if isinstance(timing, float) else timing[b % len(timing)]
             if fresh:
                 self._restart(group, rows[:, :1])
                 rows, whole = rows[:, 1:], None

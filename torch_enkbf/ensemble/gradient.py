@@ -45,7 +45,8 @@ class Gradient(Sequential):
         updates = None if terms is None else self.updates(state, terms)
         if updates is None:
             return
-        mean, cov = descend(*self._current(state, steps.previous), self._rates(state, updates), *updates)
+        mean, cov = self._current(state, steps.previous)
+        mean, cov = descend(mean, cov, self._rates(state, updates), *updates)
         if not (mean.isfinite().all() and cov.isfinite().all()):
             raise ValueError("SGD diverged on this chunk, which was refused; lower learning_rate")
         state["mean"], state["cov"] = mean, cov

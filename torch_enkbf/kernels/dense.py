@@ -1,11 +1,13 @@
 """Small dense matrices inside kernels, where a call to LAPACK would cost more than the work."""
 
+import math
+
 import numpy as np
 
-from torch_enkbf.kernels.runtime import compiled
+from torch_enkbf.kernels.runtime import inner
 
 
-@compiled
+@inner
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     out = np.zeros((left.shape[0], right.shape[1]))
     for i in range(left.shape[0]):
@@ -17,7 +19,7 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled
+@inner
 def transposed(matrix: np.ndarray) -> np.ndarray:
     out = np.empty((matrix.shape[1], matrix.shape[0]))
     for i in range(matrix.shape[0]):
@@ -26,7 +28,7 @@ def transposed(matrix: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled
+@inner
 def symmetric(matrix: np.ndarray, scale: float) -> np.ndarray:
     """Return ``scale`` times the symmetric part of the leading square."""
     size = matrix.shape[0]
@@ -37,7 +39,7 @@ def symmetric(matrix: np.ndarray, scale: float) -> np.ndarray:
     return out
 
 
-@compiled
+@inner
 def invert(matrix: np.ndarray) -> bool:
     """Invert in place, by elimination without pivoting, and return whether every pivot was positive.
 
@@ -60,24 +62,28 @@ def invert(matrix: np.ndarray) -> bool:
     return True
 
 
-@compiled
+@inner
+def upper_root(matrix: np.ndarray) -> np.ndarray:
+    """Return the upper triangular U with UᵀU = ``matrix``, which must be positive."""
+    size = len(matrix)
+    root = np.zeros((size, size))
+    for i in range(size):
+        for j in range(i, size):
+            rest = matrix[i, j]
+            for k in range(i):
+                rest -= root[k, i] * root[k, j]
+            root[i, j] = rest / root[i, i] if j > i else math.sqrt(rest)
+    return root
+
+
+@inner
 def lowest_ratio(matrix: np.ndarray, reference: np.ndarray) -> float:
     """Return the lowest eigenvalue of the symmetric part of ``matrix``, relative to a positive ``reference``."""
-    size = len(reference)
-    work, metric = symmetric(matrix, 1.0), symmetric(reference, 1.0)
-    # Reduce the reference to the identity, doing the same to the matrix.
-    for k in range(size):
-        scale = 1 / np.sqrt(metric[k, k])
-        for target in (work, metric):
-            for j in range(size):
-                target[k, j] *= scale
-            for j in range(size):
-                target[j, k] *= scale
-        for i in range(k + 1, size):
-            factor = metric[i, k]
-            for target in (work, metric):
-                for j in range(size):
-                    target[i, j] -= factor * target[k, j]
-                for j in range(size):
-                    target[j, i] -= factor * target[j, k]
-    return work[0, 0] if size == 1 else np.linalg.eigvalsh(work)[0]
+    if len(reference) == 1:
+        return matrix[0, 0] / reference[0, 0]
+    whitener = upper_root(reference)
+    invert(whitener)
+    white = product(transposed(whitener), product(symmetric(matrix, 1.0), whitener))
+    if len(white) == 2:
+        return (white[0, 0] + white[1, 1]) / 2 - math.hypot((white[0, 0] - white[1, 1]) / 2, white[0, 1])
+    return np.linalg.eigvalsh(white)[0]

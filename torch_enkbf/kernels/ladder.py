@@ -9,14 +9,16 @@ the next level, whenever it has a tile's worth of blocks.
 import numpy as np
 from numpy import uint64 as at  # an unsigned index skips the wrap-around test, which would stop vectorisation
 
-from torch_enkbf.kernels.runtime import compiled
+from torch_enkbf.kernels.runtime import compiled, inner
 
 PROBE_LEVEL = 2  # the residual check starts at blocks of 4, which makes it nearly free
 BLOCKS, COVERED, SPAN = range(3)  # columns of the tally: a rung's blocks and their time, a level's time
 _TILE = 384
 
+Stores = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
-@compiled
+
+@inner
 def _add_products(
     work: np.ndarray,
     left: tuple[int, int, int],
@@ -51,7 +53,7 @@ def _add_products(
                     out[at(start + (i + 1) * stride + j + c)] += lower[c]
 
 
-@compiled
+@inner
 def _load_tile(
     work: np.ndarray,
     tile: np.ndarray,
@@ -108,7 +110,7 @@ def _load_tile(
             work[at(z + rows + dim + 1), at(i + 2)] = weights[at(start + i)]
 
 
-@compiled
+@inner
 def _add_level(
     work: np.ndarray,
     level: int,
@@ -117,7 +119,7 @@ def _add_level(
     slot: int,
     shape: tuple[int, int, int, int, int, int],
     weighted: bool,
-    stores: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    stores: Stores,
 ) -> None:
     """Add a level's ``n`` new blocks, which follow ``before`` others, to one stream's sums."""
     dim, rows, columns, probed, power, segments = shape
@@ -179,7 +181,7 @@ def _add_level(
         _add_products(work, (spare, 2 * probed, 0), (scaled, size), n, probes, start, size)
 
 
-@compiled
+@inner
 def _pair_up(work: np.ndarray, base: int, height: int, means: int, source: int, target: int, n: int) -> None:
     """Append ``n`` sums of neighbouring blocks to the next level; the first ``means`` rows are averaged."""
     for r in range(height - 1):
@@ -200,7 +202,7 @@ def climb(
     weights: np.ndarray,
     counters: tuple[int, int, int, int],
     history: np.ndarray,
-    stores: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    stores: Stores,
 ) -> None:
     """Add an unbroken run of steps to the sums of streams ``first`` to ``last``, in place.
 

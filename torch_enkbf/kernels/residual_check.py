@@ -7,24 +7,23 @@ coordinate's residual have mean zero, which Hotelling's test checks against the 
 import numpy as np
 
 from torch_enkbf.kernels.ladder import BLOCKS, PROBE_LEVEL
-from torch_enkbf.kernels.runtime import compiled
+from torch_enkbf.kernels.runtime import inner
 
 _LEAST_BLOCKS = 128
 
 
-@compiled
+@inner
 def residual_check(
     probes: np.ndarray,
     tally: np.ndarray,
     chosen: int,
-    values: np.ndarray,
-    influence: np.ndarray,
+    solved: np.ndarray,
     leverage: np.ndarray,
     width: int,
 ) -> float:
-    """Return the p-value for the chosen rung's coefficients ``values``, or NaN if it cannot be had."""
+    """Return the p-value for the chosen rung, ``solved`` as in ``kernels/rungs.py``, or NaN if it cannot be had."""
     rung, used = max(chosen, PROBE_LEVEL + 2), len(leverage)
-    probed, outputs = probes.shape[2] // 2, len(values) // width
+    probed, outputs = probes.shape[2] // 2, len(solved) // width
     dim = outputs if outputs > 1 else probes.shape[3] // (width + 1)
     rows, concentration = probes.shape[3] - dim, 0.0
     for s in range(used):
@@ -40,7 +39,7 @@ def residual_check(
             for s in range(used):
                 parts[n, s] = probes[rung, s, 2 * a + n, rows + a]
                 for i in range(width):
-                    parts[n, s] -= probes[rung, s, 2 * a + n, start + i] * values[i * outputs + output]
+                    parts[n, s] -= probes[rung, s, 2 * a + n, start + i] * solved[i * outputs + output, 0]
                 totals[n] += parts[n, s]
             # The fitted coefficients move with each segment too.
             for i in range(width):
@@ -48,7 +47,7 @@ def residual_check(
                 for s in range(used):
                     slope += probes[rung, s, 2 * a + n, start + i]
                 for s in range(used):
-                    parts[n, s] -= slope * influence[i * outputs + output, s]
+                    parts[n, s] -= slope * solved[i * outputs + output, s + 1]
         uu = uv = vv = 0.0
         for s in range(used):
             u, v = parts[0, s] - leverage[s] * totals[0], parts[1, s] - leverage[s] * totals[1]

@@ -7,22 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf import linalg
 from torch_enkbf.clock import Steps
 from torch_enkbf.estimate import STATUSES, Findings, Scales
-from torch_enkbf.kernels import choice, rungs
+from torch_enkbf.kernels import rungs
 from torch_enkbf.kernels.ladder import BLOCKS, COVERED
 from torch_enkbf.kernels.runtime import array, over_streams, runs_compiled
-from torch_enkbf.methods import ladder, sandwich
+from torch_enkbf.methods import ladder, sandwich, scan
 from torch_enkbf.methods.base import Method
-from torch_enkbf.methods.evidence import MANY_FEATURES, Evidence, Reading, needs_ridge
+from torch_enkbf.methods.evidence import MANY_FEATURES, Evidence, Reading
 from torch_enkbf.methods.layout import Layout
 from torch_enkbf.methods.sums import STORES, Sums, segments_for
 from torch_enkbf.models.design import Design
-from torch_enkbf.state import State, map_tensors
+from torch_enkbf.state import State
 
 _COMPILED_COVARIANCE = 64
-_DIRECTIONS = 8
 _PROBED = 4  # the residual check looks at this many coordinates
 _UNKNOWN = np.empty((0, 0))
 # In steps, from the instrument's last sample to the response's first.
@@ -63,15 +61,9 @@ class Auto(Method):
                 2000,
                 tuple([array(stores[key]) for key in STORES]),
                 _UNKNOWN if sums.diffusion is None else array(sums.diffusion),
-                np.empty((batch, 0, 0)) if reading.frame is None else array(reading.frame),
+                np.eye(layout.width)[None] if reading.frame is None else array(reading.frame),
                 reading.order,
-                (
-                    sums.used(state),
-                    layout.width,
-                    rungs.blocks_for_residuals(layout.width),
-                    layout.shared,
-                    reading.flat,
-                ),
+                (sums.used(state), layout.shared, reading.flat),
                 (report, mean, cov, diffusion, scales),
             )
         finest = array(stores["tally"])[0, 0].tolist()
@@ -79,17 +71,15 @@ class Auto(Method):
         findings, solved = [], True
         for b, row in enumerate(report.tolist()):
             if row[rungs.USABLE] == 0:
-                row = report[b] = scan_twin(sums, state, reading, b, scales[b])
+                row = report[b] = scan.scan_twin(sums, state, reading, b, scales[b])
             chosen, usable, check = int(row[rungs.CHOSEN]), int(row[rungs.USABLE]), row[rungs.CHECK]
-            ladder_ = Scales(
-                *map(torch.from_numpy, (lags[:usable], scales[b, 0, :usable], scales[b, 1, :usable])), chosen
-            )
+            means, stds = torch.from_numpy(scales[b, 0, :usable]), torch.from_numpy(scales[b, 1, :usable])
             findings.append(
                 Findings(
                     STATUSES[int(row[rungs.STATUS])],
                     float(lags[chosen]),
                     row[rungs.DOF],
-                    ladder_ if usable else None,
+                    Scales(torch.from_numpy(lags[:usable]), means, stds, chosen) if usable else None,
                     None if math.isnan(check) else check,
                 )
             )
@@ -103,60 +93,3 @@ class Auto(Method):
         return sandwich.evidence_at(
             sums, state, reading, rung, level, stores["tally"][0, level + 2, BLOCKS], findings
         )
-
-
-@torch.no_grad()
-def scan_twin(sums: Sums, state: State, reading: Reading, stream: int, scales: np.ndarray) -> list[float]:
-    """Scan one stream's rungs in torch: return its row of the kernel's report, and fill in its ``scales``."""
-    state = map_tensors(state, lambda tensor: tensor[stream : stream + 1])
-    blocks = array(state["sums"]["tally"][0, :, BLOCKS])
-    strength, values, influences, dof = np.zeros(sums.rungs), [], [], 0.0
-    for r in range(sums.rungs - 1):
-        if blocks[r] < choice.LEAST_BLOCKS:
-            break
-        fit = sandwich.solve_rung(sums, state, reading, np.array([r]), np.array([rungs.noise_level(r)]))
-        gram, reference = fit.gram[0], fit.reference[0]
-        # Column 0 is the estimate, and the rest are the segments' influences on it.
-        both = (fit.solver @ torch.cat([fit.score, fit.errors[0]])).permute(1, 2, 0)
-        if r == 0:
-            dof, pooled = (
-                float(fit.dof),
-                sums.layout.width > MANY_FEATURES or bool(needs_ridge(reading, fit.reference)),
-            )
-            directions = _leading_directions(
-                reference, _DIRECTIONS if pooled else len(reference), reading.redundant
-            )
-            projection = directions.T @ reference
-            if directions.shape[1] == 0:
-                break
-            if pooled:
-                spread = torch.einsum("qk,kms->mqs", projection, both[..., 1:]).square().sum((1, 2))
-                outputs = linalg.diagonal(linalg.whitener(spread.diag()))
-        metric = linalg.whitener(directions.T @ reference @ directions) @ directions.T
-        strength[r] = torch.linalg.eigvalsh(linalg.symmetric(metric @ gram @ metric.T))[0]
-        if choice.is_weak(strength, r):
-            break
-        tested = torch.einsum("qk,kms,m->qms", projection, both, outputs) if pooled else both
-        values.append(array(tested[..., 0].flatten()))
-        influences.append(array(tested[..., 1:].flatten(0, 1)))
-        if reading.frame is not None:
-            both = torch.einsum("ik,kms->ims", reading.frame[stream], both)
-        both = both.flatten(0, 1)[reading.order]
-        scales[0, r], scales[1, r] = array(both[:, 0]), array(both[:, 1:].norm(dim=1))
-    usable = len(values)
-    if usable == 0:
-        return [0, choice.WARMING_UP, 0, 0.0, math.nan, 0]
-    chosen, status = choice.choose(
-        np.stack(values), np.stack(influences), strength[:usable], blocks[:usable], dof, pooled
-    )
-    return [chosen, status, usable, 0.0, math.nan, 0]
-
-
-def _leading_directions(reference: Tensor, most: int, same_units: bool) -> Tensor:
-    """Return up to ``most`` combinations of features ``(k, q)`` that the data excite best, each of unit size."""
-    diagonal = linalg.diagonal(reference).diag()
-    scale = linalg.identity(reference) if same_units else linalg.whitener(diagonal)
-    sizes, vectors = torch.linalg.eigh(scale @ reference @ scale)
-    kept = sizes > (1e-3 if most < len(sizes) else 1e-9) * sizes[-1].clamp(min=1e-200)
-    kept[:-most] = False
-    return scale @ vectors[:, kept] * sizes[kept].rsqrt()

@@ -108,12 +108,11 @@ def tangled(reading: Reading, gram: Tensor) -> list[tuple[int, ...]]:
     """Return, for each stream, the parameters whose features the others all but explain."""
     if reading.redundant:
         return [()] * len(gram)
-    features = (linalg.inflation(gram.detach()) > TANGLED).cpu().numpy()
-    parameters = features[:, reading.order // (len(reading.order) // gram.shape[-1])]
-    return [
-        tuple(np.flatnonzero(row).tolist()) if any_ else ()
-        for row, any_ in zip(parameters, features.any(1), strict=True)
-    ]
+    features = linalg.inflation(gram.detach()) > TANGLED
+    if not features.any():
+        return [()] * len(gram)
+    parameters = features.cpu().numpy()[:, reading.order // (len(reading.order) // gram.shape[-1])]
+    return [tuple(np.flatnonzero(row).tolist()) for row in parameters]
 
 
 def best_ridge(reading: Reading, gram: Tensor, score: Tensor, noise: Tensor) -> Tensor | None:
