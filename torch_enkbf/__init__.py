@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torch_enkbf.checkpoint import CheckpointError, load, save
     from torch_enkbf.enkbf import EnKBF
     from torch_enkbf.estimate import Alarm, Estimate, EstimateWarning, Scales
+    from torch_enkbf.fleets.run import FleetResult, fleet
     from torch_enkbf.methods.auto import Auto
     from torch_enkbf.methods.delayed import Delayed
     from torch_enkbf.methods.filtered import Filtered
@@ -33,6 +34,7 @@ _HOMES = {
     "Estimate": "estimate",
     "EstimateWarning": "estimate",
     "Filtered": "methods.filtered",
+    "FleetResult": "fleets.run",
     "Ito": "methods.ito",
     "Midpoint": "methods.midpoint",
     "Monitor": "monitor",
@@ -40,6 +42,7 @@ _HOMES = {
     "SGD": "sgd",
     "Scales": "estimate",
     "Subsampled": "methods.subsampled",
+    "fleet": "fleets.run",
     "load": "checkpoint",
     "save": "checkpoint",
 }
@@ -55,6 +58,7 @@ __all__ = [
     "Estimate",
     "EstimateWarning",
     "Filtered",
+    "FleetResult",
     "Ito",
     "Midpoint",
     "Monitor",
@@ -62,6 +66,7 @@ __all__ = [
     "Scales",
     "Subsampled",
     "diagnostics",
+    "fleet",
     "load",
     "models",
     "save",

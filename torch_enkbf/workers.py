@@ -30,7 +30,7 @@ class WorkerError(ValueError):
 
 class _Workers(NamedTuple):
     submit: Callable[[bytes], "Future[bytes]"]
-    count: Callable[[], int]
+    size: Callable[[], int]
 
 
 def run_jobs(
@@ -58,7 +58,7 @@ def run_jobs(
     with _processes(len(first)) if scheduler is None else _cluster(scheduler) as team:
         running: dict[Future[bytes], Job] = {}
         while True:
-            for job in islice(jobs, max(0, _JOBS_PER_WORKER * team.count() - len(running))):
+            for job in islice(jobs, max(0, _JOBS_PER_WORKER * team.size() - len(running))):
                 # Unlike pickle, cloudpickle can send lambdas, and what a script or a notebook defines.
                 running[team.submit(cloudpickle.dumps((function, job)))] = job
             if not running:

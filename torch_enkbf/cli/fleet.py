@@ -1,0 +1,186 @@
+"""``torch-enkbf fleet``: one estimate for each of many files or tracks, and one from all of them."""
+
+import threading
+import time
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import torch_enkbf as enkbf
+from torch_enkbf.cli import report, terminal
+from torch_enkbf.cli.models import blame_model_file, scale_warning
+from torch_enkbf.cli.options import Fitting, Json, Quiet, Reading, flag
+from torch_enkbf.cli.progress import Progress
+
+if TYPE_CHECKING:
+    from torch_enkbf import EnKBF, FleetResult
+
+_SHOWN_ROWS, _SHOWN_PARAMETERS, _SHOWN_ERRORS = 10, 4, 5
+_LOG_SECONDS = 10.0
+_running_model_file = threading.Lock()  # that changes sys.modules, and a Dask worker has several threads
+
+Files = Annotated[
+    list[str], typer.Argument(metavar="FILES...", help="Files, folders, or patterns such as 'data/*.csv'.")
+]
+
+
+@dataclass(frozen=True)
+class Fleeting:
+    """The flags for many sources."""
+
+    pool: Annotated[bool, flag("Fleet", "Also give one estimate from all of them.", "--pool")] = False
+    group_by: Annotated[
+        str | None, flag("Fleet", "The column that tells a file's tracks apart.", metavar="COLUMN")
+    ] = None
+    workers: Annotated[
+        int | None, flag("Fleet", "Local processes; by default one a core.", metavar="N", min=1)
+    ] = None
+    scheduler: Annotated[
+        str | None, flag("Fleet", "Run on this Dask scheduler instead.", metavar="tcp://HOST:PORT")
+    ] = None
+    out: Annotated[
+        Path, flag("Output", "The table, .csv or .parquet. A rerun skips what it holds.", metavar="FILE")
+    ] = Path("fleet.csv")
+
+
+def fleet(
+    files: Files,
+    fleeting: Fleeting,
+    reading: Reading,
+    fitting: Fitting,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Estimate the drift of many files or tracks, each on its own and pooled."""
+    import streams
+
+    build = _Builder.checked(fitting)
+    try:
+        with _Counter(quiet=quiet) as counter:
+            opener = streams.open if fleeting.group_by is None else streams.Tracks
+            result = enkbf.fleet(
+                build, files, opener, progress=counter.count, **vars(fleeting), **reading.keywords()
+            )
+    except KeyboardInterrupt:
+        terminal.warn("stopped; run the same command again to go on from here")
+        raise typer.Exit(130) from None
+    _report_errors(result, fleeting.out)
+    if json:
+        _print_json(result, fleeting.out)
+    else:
+        _show(result, fleeting.out)
+    if result.filter is not None and (warning := scale_warning(fitting.model, result.filter)):
+        terminal.warn(warning)
+
+
+@dataclass(frozen=True)
+class _Builder:
+    """Builds the filter for a number of columns. It holds the model's file, so that an edit redoes the rows."""
+
+    fitting: Fitting
+    model_file: bytes = b""
+
+    @classmethod
+    def checked(cls, fitting: Fitting) -> "_Builder":
+        """Refuse now what would fail for every file, whatever its number of columns."""
+        builder, errors = cls(fitting), []
+        for dim in (1, 2):
+            try:
+                builder(dim)
+                break
+            except ValueError as error:
+                errors.append(str(error))
+        if len(errors) == 2 and errors[0] == errors[1]:
+            raise ValueError(errors[0])
+        text = fitting.model or ""
+        path = text if text.endswith(".py") else text.rpartition(":")[0]
+        if not path.endswith(".py"):
+            return builder
+        # Workers on a cluster run in another folder.
+        return cls(replace(fitting, model=str(Path(text).absolute())), Path(path).read_bytes())
+
+    def __call__(self, dim: int) -> "EnKBF":
+        with _running_model_file:
+            try:
+                return self.fitting.filter(dim)
+            except Exception as error:
+                if message := blame_model_file(error):
+                    raise ValueError(message) from error
+                raise
+
+
+class _Counter(Progress):
+    """The bar for rows, which have no running estimate."""
+
+    def count(self, done: int, total: int) -> None:
+        text = f"{done:,} of {total:,} done"
+        self._bar.update(self._task, description=text, total=total, completed=done)
+        if self._bar.disable and not self._quiet and time.monotonic() >= self._next_line:
+            self._next_line = time.monotonic() + _LOG_SECONDS
+            terminal.note(text)
+
+
+def _name(row: dict[str, Any]) -> str:
+    return f"{row['source']}, track {row['track']}" if row.get("track") else row["source"]
+
+
+def _rows_with(result: "FleetResult", column: str) -> Any:
+    return result.table.filter(result.table[column].is_valid())
+
+
+def _report_errors(result: "FleetResult", out: Path) -> None:
+    lines = [
+        f"{_name(row)}: {row['error']}" for row in _rows_with(result, "error")[:_SHOWN_ERRORS].to_pylist()
+    ]
+    if result.failed == len(result.table):
+        raise ValueError(f"nothing could be fitted ({out} has each error); {lines[0]}")
+    for line in lines:
+        terminal.warn(line)
+    if result.failed > len(lines):
+        terminal.warn(f"{result.failed - len(lines):,} more failed; see the error column of {out}")
+    if warned := _rows_with(result, "warnings"):
+        first = warned[:1].to_pylist()[0]
+        more = f" ({len(warned) - 1:,} more rows of {out} have warnings)" if len(warned) > 1 else ""
+        terminal.warn(f"{_name(first)}: {first['warnings']}{more}")
+
+
+def _print_json(result: "FleetResult", out: Path) -> None:
+    counts = {"table": str(out), "rows": len(result.table), "failed": result.failed, "reused": result.reused}
+    if result.pooled is None or result.filter is None:
+        terminal.write_json({"fleet": counts, "rows": result.table.to_pylist()})
+        return
+    terminal.write_json({**report.as_json(result.pooled, result.filter.model), "fleet": counts})
+    if result.pooled.message:
+        terminal.warn(f"{result.pooled.status}: {result.pooled.message}")
+    report.show_warnings(result.pooled)
+
+
+def _show(result: "FleetResult", out: Path) -> None:
+    table = result.table
+    names = [name.removesuffix("_mean") for name in table.column_names if name.endswith("_mean")]
+    names = names[:_SHOWN_PARAMETERS]
+    terminal.write_table(
+        ("source", *names, "status"),
+        [
+            (_name(row), *(_cell(row, name) for name in names), row["status"])
+            for row in table[:_SHOWN_ROWS].to_pylist()
+        ],
+    )
+    if len(table) > _SHOWN_ROWS:
+        terminal.write(f"... and {len(table) - _SHOWN_ROWS:,} more")
+    statuses = ", ".join(
+        f"{n:,} {status}" for status, n in Counter(table["status"].to_pylist()).most_common()
+    )
+    reused = f"; {result.reused:,} from an earlier run" if result.reused else ""
+    terminal.write("", f"Wrote {out}: {statuses}{reused}")
+    if result.pooled is not None and result.filter is not None:
+        terminal.write("", f"Pooled over {len(table) - result.failed:,} of {len(table):,}:")
+        report.show(result.pooled, result.filter.model)
+
+
+def _cell(row: dict[str, Any], name: str) -> str:
+    mean, std, _ = report.cells({part: row[f"{name}_{part}"] for part in ("mean", "std", "lower", "upper")})
+    return mean if mean == "-" else f"{mean} ± {std}"

@@ -1,0 +1,144 @@
+"""What a worker does: one source in, and out come its row and its sums."""
+
+import copy
+import json
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf.estimator import Estimator
+
+NO_ROWS = "no row could be used; check that it has numbers in the --columns"
+
+
+class Key(NamedTuple):
+    """Which row; ``track`` is empty unless files are split into tracks."""
+
+    source: str
+    track: str = ""
+
+
+class Task(NamedTuple):
+    """A row to make.
+
+    Attributes:
+        stamp: What a recorded result must match to stand in for this one.
+        data: A path to open, an array, or chunks.
+        size: Roughly how many bytes that is.
+        facts: What the reader said of the data, if they have been read already.
+    """
+
+    key: Key
+    stamp: str
+    data: Any
+    size: int
+    facts: dict[str, Any] | None = None
+
+
+class Outcome(NamedTuple):
+    """The plain values of a row and, if it is to be pooled, the filter's state; or else the error."""
+
+    row: dict[str, Any] | None = None
+    state: bytes | None = None
+    error: str | None = None
+
+
+class Fitter:
+    """Fits tasks. It goes to the workers with every job, and builds its filters where it arrives."""
+
+    def __init__(self, filt: Any, open: Callable[[Path], Any] | None, keep_state: bool) -> None:
+        self._template, self._open, self._keep_state = filt, open, keep_state
+        self._filters: dict[int, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_filters": {}}
+
+    def __call__(self, tasks: Sequence[Task]) -> list[Outcome]:
+        return [self.attempt(task) for task in tasks]
+
+    def new_filter(self, dim: int) -> Any:
+        """Return a filter without data for ``dim`` columns."""
+        filt = copy.deepcopy(self._template) if isinstance(self._template, Estimator) else self._template(dim)
+        if not isinstance(filt, Estimator):
+            raise TypeError(f"the function given for filt must return an EnKBF or an SGD, not {filt!r}")
+        if filt._batch is not None:
+            raise ValueError("a fleet gives each source a filter of its own; build it without batch=")
+        filt.reset()
+        return filt
+
+    def attempt(self, task: Task) -> Outcome:
+        try:
+            with ExitStack() as stack, torch.no_grad():
+                source = task.data
+                if self._open is not None and isinstance(source, Path):
+                    source = self._open(source)
+                    stack.callback(getattr(source, "close", lambda: None))
+                filt = self._fed([(source, None)] if isinstance(source, Tensor | np.ndarray) else source)
+                row = _row(filt, task.facts or facts_of(source))
+                return Outcome(row, pack(filt.state_dict()) if self._keep_state else None)
+        except Exception as error:  # whatever is wrong with one source, the others go on
+            return Outcome(error=explain(error))
+
+    def _fed(self, chunks: Iterable[tuple[Any, Any]]) -> Estimator:
+        filt = None
+        for x, t in chunks:
+            if filt is None:
+                dim = np.shape(x)[-1] if np.ndim(x) > 1 else 1
+                if dim not in self._filters:
+                    self._filters[dim] = self.new_filter(dim)
+                filt = self._filters[dim]
+                filt.reset()
+            filt.update(x, t)
+        if filt is None:
+            raise ValueError(NO_ROWS)
+        return filt
+
+
+def facts_of(source: Any) -> dict[str, Any]:
+    """Return what a source says of itself, if it has a report as those of ``streams`` do."""
+    report = getattr(source, "report", None)
+    return {
+        "columns": list(getattr(report, "columns", ())),
+        "time_unit": getattr(report, "time_unit", None),
+        "warnings": list(getattr(report, "warnings", ())),
+    }
+
+
+def explain(error: Exception) -> str:
+    """Return the one line for the table."""
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.strerror}; check the path and its permissions"
+    else:
+        text = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+    return " ".join(text.split()).encode("utf-8", "backslashreplace").decode() or type(error).__name__
+
+
+def _row(filt: Estimator, facts: dict[str, Any]) -> dict[str, Any]:
+    # The public call would also issue the warnings, once a source and in a worker; here they go in the row.
+    row = filt._estimate().to_dict()
+    if not row["samples"]:
+        raise ValueError(NO_ROWS)
+    return row | facts | {"warnings": facts["warnings"] + row["warnings"], "dim": filt.model.dim}
+
+
+def pack(state: dict[str, Tensor]) -> bytes:
+    """Return a state as a line of JSON and raw numbers, compressed: a short track's sums are mostly zeros."""
+    arrays = {key: value.numpy(force=True) for key, value in state.items()}
+    layout = json.dumps([(key, array.dtype.str, array.shape) for key, array in arrays.items()])
+    return zlib.compress(b"".join([layout.encode(), b"\n", *(a.tobytes() for a in arrays.values())]), 1)
+
+
+def unpack(packed: bytes) -> dict[str, Tensor]:
+    """The inverse of ``pack``. No code is run, whoever wrote the bytes."""
+    layout, _, numbers = zlib.decompress(packed).partition(b"\n")
+    state, start = {}, 0
+    for key, dtype, shape in json.loads(layout):
+        array = np.ndarray(shape, dtype, numbers, start)
+        state[key], start = torch.from_numpy(array.copy()), start + array.nbytes
+    return state

@@ -1,0 +1,205 @@
+"""``fleet``: one estimate for each of many sources, and one from all of them."""
+
+import copy
+import inspect
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from torch_enkbf.enkbf import EnKBF
+from torch_enkbf.estimate import Estimate
+from torch_enkbf.estimator import Estimator
+from torch_enkbf.fleets import pooling, stamps, table, tracks
+from torch_enkbf.fleets.files import find_files, text_of
+from torch_enkbf.fleets.fitting import Fitter, Key, Task, explain
+from torch_enkbf.fleets.record import Record, open_record
+from torch_enkbf.workers import check_workers, run_jobs
+
+_START_SECONDS = 3.0  # about what workers take to start; a fleet that is done by then does without
+_LARGE = 2**26  # bytes; a file that takes long enough to start them for at once
+_JOB_TASKS, _JOB_BYTES = 64, 2**22
+
+_Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, repr=False)
+class FleetResult:
+    """What ``fleet`` returns.
+
+    Attributes:
+        table: A ``pyarrow.Table`` with a row for each source or track.
+        pooled: The estimate from all rows without an error; None without ``pool``, or if there are none.
+        filter: The filter that holds it, for ``drift``, ``forecast``, ``save`` or more data.
+        failed: The number of rows with an error.
+        reused: The number of rows that an earlier run had done.
+    """
+
+    table: pa.Table
+    pooled: Estimate | None
+    filter: EnKBF | None
+    failed: int
+    reused: int
+
+    def __repr__(self) -> str:
+        counts = f"Fleet of {len(self.table):,} rows ({self.failed:,} failed, {self.reused:,} reused)"
+        return counts if self.pooled is None else f"{counts}, pooled:\n{self.pooled}"
+
+
+def fleet(
+    filt: Estimator | Callable[[int], Estimator],
+    sources: _Path | Iterable[_Path] | Mapping[Any, Any],
+    open: Callable[..., Any] | None = None,
+    *,
+    out: _Path | None = None,
+    pool: bool = False,
+    group_by: str | int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> FleetResult:
+    """Fit each of many sources with a filter of its own. One that fails gets a row with its error.
+
+    Args:
+        filt: The filter to copy, without its data; or a function from the number of columns to a filter.
+        sources: Paths, folders or patterns such as ``"data/*.csv"``. Or, without ``open``, a dict from names to
+            sources of ``(x, t)`` chunks, or to arrays whose rows are the filter's ``dt`` apart.
+        open: Makes a source of a path, as ``streams.open`` does. It is given ``options``.
+        out: A .csv or .parquet file for the table. A later call with the same file skips what is done.
+        pool: Also merge the sums of all rows into one estimate.
+        group_by: The column that tells the tracks of a file apart. ``open(path, group_by=...)`` must then yield
+            ``(label, chunk)``, as ``streams.Tracks`` does.
+        workers: The number of local processes. By default one a core, unless the work is over in seconds.
+        scheduler: The address of a Dask scheduler to use instead.
+        progress: Called with the number of rows that are done, and the number known so far.
+
+    Example:
+        ``enkbf.fleet(filt, "data/*.csv", streams.open, pool=True).pooled``
+    """
+    check_workers(workers, scheduler)
+    opener = _opener(open, options if group_by is None else {**options, "group_by": group_by})
+    named = _named(sources, opener)
+    if not callable(filt):
+        raise TypeError(f"filt must be an EnKBF, an SGD, or a function that builds one, not {filt!r}")
+    if isinstance(filt, Estimator):
+        filt = Fitter(filt, None, pool).new_filter(filt.model.dim)
+    fitter = Fitter(filt, opener, pool)
+    if pool and isinstance(filt, Estimator):
+        pooling.check_poolable(fitter, filt.model.dim)
+    path = None if out is None else Path(out).expanduser()
+    if path is not None:
+        table.check_out(path)
+    settings = None if path is None else _settings(filt, opener)
+
+    with open_record(path, pool) as record:
+        tasks = _tasks(record, named, settings, None if group_by is None else opener)
+
+        def tell() -> None:
+            if progress is not None:
+                progress(record.fitted + record.reused, max(len(named), len(record.keys)))
+
+        def fit_here(task: Task) -> None:
+            record.add(task.key, task.stamp, fitter.attempt(task))
+            tell()
+
+        jobs = _jobs(tasks, fit_here, _START_SECONDS if workers is None and scheduler is None else 0.0)
+        with closing(run_jobs(fitter, jobs, workers, scheduler)) as finished:
+            for job, outcomes in finished:
+                for task, outcome in zip(job, outcomes, strict=True):
+                    record.add(task.key, task.stamp, outcome)
+                tell()
+        tell()
+        pooled = pooling.pool_rows(record, fitter) if pool else None
+        rows = table.build_table(record, grouped=group_by is not None)
+        if path is not None:
+            table.write_table(rows, path)
+    estimate = None if pooled is None else pooled.estimate()
+    return FleetResult(rows, estimate, pooled, len(record.errors), record.reused)
+
+
+def _opener(open: Callable[..., Any] | None, options: dict[str, Any]) -> Callable[..., Any] | None:
+    if open is None:
+        if options:
+            raise TypeError(
+                f"{next(iter(options))}= would go to the function that opens files, but there is none"
+            )
+        return None
+    try:
+        inspect.signature(open).bind("path", **options)
+    except TypeError as error:
+        grouping = "; group_by= goes with streams.Tracks" if "group_by" in str(error) else ""
+        raise TypeError(
+            f"the function that opens files does not fit these options: {error}{grouping}"
+        ) from None
+    return partial(open, **dict(sorted(options.items())))
+
+
+def _named(sources: Any, opener: Any) -> Mapping[str, Any]:
+    if isinstance(sources, Mapping) != (opener is None):
+        raise TypeError(
+            'give paths and a function that opens them, as in fleet(filt, "data/*.csv", streams.open), '
+            "or else a dict from names to sources"
+        )
+    if opener is not None:
+        return find_files([sources] if isinstance(sources, str | os.PathLike) else sources)
+    named = {text_of(name): source for name, source in sources.items()}
+    if not named or len(named) < len(sources):
+        raise ValueError("sources must hold at least one source, under names that differ as text")
+    return named
+
+
+def _settings(filt: Any, opener: Any) -> str:
+    if isinstance(filt, Estimator):
+        filt = copy.copy(filt)
+        vars(filt).pop("_description", None)  # it is there only once an estimate has been taken
+    return stamps.fingerprint(version("torch-enkbf"), filt, opener)
+
+
+def _tasks(record: Record, named: Mapping[str, Any], settings: str | None, split: Any) -> Iterator[Task]:
+    """Give every source its rows, and yield those that are still to be fitted."""
+    for name, data in named.items():
+        try:
+            if isinstance(data, Path):
+                stamp, size = stamps.file_stamp(data), data.stat().st_size
+            else:
+                stamp, size = stamps.fingerprint(data) if settings else "", getattr(data, "nbytes", 0)
+        except (OSError, ValueError) as error:
+            record.refuse(Key(name), explain(error))
+            continue
+        stamp = f"{stamp} {settings}"
+        if split is not None:
+            yield from tracks.track_tasks(record, name, data, stamp, split)
+        elif record.wants(Key(name), stamp):
+            yield Task(Key(name), stamp, data, size)
+
+
+def _jobs(tasks: Iterator[Task], fit_here: Callable[[Task], None], alone: float) -> Iterator[list[Task]]:
+    """Fit tasks here for ``alone`` seconds, and yield the rest in jobs.
+
+    Jobs start at one task, so that a few sources spread over the workers, and grow, so that many small ones
+    share the cost of a job.
+    """
+    job: list[Task] = []
+    for count, task in enumerate(tasks):
+        if task.size > _LARGE:
+            alone = 0.0
+        # An iterator cannot be sent.
+        if alone > 0 or isinstance(task.data, Iterator):
+            start = time.monotonic()
+            fit_here(task)
+            alone -= time.monotonic() - start
+            continue
+        job.append(task)
+        if len(job) >= min(1 + count // 16, _JOB_TASKS) or sum(task.size for task in job) >= _JOB_BYTES:
+            yield job
+            job = []
+    if job:
+        yield job
