@@ -16,15 +16,15 @@ from torch_enkbf.ensemble.posterior import Coordinates
 from torch_enkbf.ensemble.rule import Setting
 from torch_enkbf.ensemble.square_root import SquareRoot
 from torch_enkbf.estimate import WARMING_UP, Alarm
-from torch_enkbf.kernels.ladder import BLOCKS, COVERED, SPAN
-from torch_enkbf.kernels.rungs import noise_level
+from torch_enkbf.kernels.change import likeliest_change
+from torch_enkbf.kernels.runtime import array
 from torch_enkbf.methods.auto import Auto
 from torch_enkbf.methods.evidence import MANY_FEATURES
+from torch_enkbf.models.base import LinearModel
 from torch_enkbf.state import State, zeros
 
 _OCTAVES, _PER_OCTAVE = 12, 4  # the moments remembered: four for each doubling of their age
 _LEAST_STRIDE = 32
-_LEAST_BLOCKS = 32  # on either side of a moment
 # The false-alarm rate is shared among the windows, which overlap so much that they count as this many.
 _INDEPENDENT_WINDOWS = 12.0
 _REMEMBERED = ("products", "noise", "tally")
@@ -50,7 +50,7 @@ class Watch:
     """The alarm's work on one stream."""
 
     def __init__(self, alarm: ChangeAlarm, setting: Setting) -> None:
-        prior = setting.prior if not hasattr(setting.model, "_width") else None
+        prior = None if isinstance(setting.model, LinearModel) else setting.prior
         self.alarm = alarm
         self.rule = SquareRoot(replace(setting, method=Auto(), prior=prior, diffusion=None, half_life=None))
         if self.rule.sums.layout.width > MANY_FEATURES:
@@ -94,70 +94,30 @@ class Watch:
         state["due"] += stride
         if found.status == WARMING_UP or found.scales is None:
             return False
-        precision = evidence.information()[0]
-        factor, parameter = self._test(
-            state, totals, found.scales.chosen, precision, evidence.diffusion, stride
+        cov = evidence.solved[1] if evidence.solved else linalg.inverse(evidence.information()[0])
+        layout, rung = self.rule.sums.layout, found.scales.chosen
+        factor, rate, change, spread = likeliest_change(
+            tuple([array(totals[key]) for key in _REMEMBERED]),
+            tuple([array(state["moments"][key])[0] for key in _REMEMBERED]),
+            array(state["moments"]["factor"])[0],
+            array(evidence.diffusion)[0],
+            array(cov)[0],
+            (rung, layout.width, stride, layout.shared),
         )
-        if parameter is not None:
+        if rate * self.alarm.false_alarm_time * _INDEPENDENT_WINDOWS < 1:
+            covariance = linalg.kron(cov.new_tensor(spread), layout.noise(evidence.diffusion)[0])
+            parameter = self._culprit(state, cov.new_tensor(change), covariance)
             state.update(
                 self._armed(steps.previous, rule["seed"]), alarms=state["alarms"] + 1, parameter=parameter
             )
             return True
         state["checks"] += 1
-        slots = [
-            _PER_OCTAVE * octave + (state["checks"] >> octave) % _PER_OCTAVE
-            for octave in range(_OCTAVES)
-            if state["checks"] % (1 << octave) == 0
-        ]
-        for key, value in (*totals.items(), ("factor", factor)):
-            state["moments"][key][0, slots] = value[0]
+        for octave in range(min(_OCTAVES, (state["checks"] & -state["checks"]).bit_length())):
+            slot = _PER_OCTAVE * octave + (state["checks"] >> octave) % _PER_OCTAVE
+            for key, value in totals.items():
+                state["moments"][key][:, slot] = value
+            state["moments"]["factor"][:, slot] = factor
         return False
-
-    def _test(
-        self, state: State, totals: State, rung: int, precision: Tensor, diffusion: Tensor, stride: int
-    ) -> tuple[Tensor, int | None]:
-        """Return the score's measured variance over its modelled one, and the parameter that changed, if any."""
-        layout, level = self.rule.sums.layout, noise_level(rung)
-        weight, noise = layout.weight(diffusion), layout.noise(diffusion)
-        gram, score = layout.contract(totals["products"][:, rung], weight)
-        count = score[0].numel()
-        modelled = linalg.kron(gram, linalg.inverse(noise))
-        factor = (linalg.inverse(precision) * modelled).sum((1, 2)) / count
-
-        tally, moments = totals["tally"][0], {key: value[0] for key, value in state["moments"].items()}
-        blocks = moments["tally"][:, level + 2, BLOCKS]
-        usable = (blocks >= _LEAST_BLOCKS) & (tally[level + 2, BLOCKS] - blocks >= _LEAST_BLOCKS)
-        if not usable.any():
-            return factor, None
-        early_gram, early_score = (
-            part[0] for part in layout.contract(moments["products"][None, usable, rung], weight)
-        )
-        late_gram, late_score = gram - early_gram, score - early_score
-        early, late = linalg.solve(early_gram, early_score), linalg.solve(late_gram, late_score)
-        since = tally - moments["tally"][usable]
-
-        # Louder noise of late is no change of the drift.
-        residual = layout.residual(late)
-        recent = residual.mT @ (totals["noise"][0, level] - moments["noise"][usable, level]) @ residual
-        louder = linalg.diagonal(recent) / since[:, level, SPAN, None] / linalg.diagonal(diffusion)
-        louder = louder.nan_to_num(1.0, 1.0, 1.0).amax(-1).clamp(min=1)
-        # The factor is the one measured before the moment, as a change would inflate it; it is good to a fifth.
-        scale = (moments["factor"][usable] - 0.2).clamp(min=1)[:, None, None]
-        spread = scale * (linalg.inverse(early_gram) + louder[:, None, None] * linalg.inverse(late_gram))
-        change = late - early
-        statistic = (change * (linalg.inverse(spread) @ change @ linalg.inverse(noise))).sum((1, 2))
-
-        # A moving χ² passes a high level about statistic/width times as often as it is above it.
-        width, gap = since[:, rung, COVERED], stride * tally[0, COVERED] / tally[0, BLOCKS]
-        tail = torch.special.gammaincc(statistic.new_tensor(count / 2), statistic / 2)
-        rate = tail * torch.minimum(statistic.clamp(min=1) / width, 1 / gap)
-        rate = rate.masked_fill(~linalg.is_positive(linalg.symmetric(late_gram)), torch.inf).nan_to_num(
-            torch.inf
-        )
-        if rate.min() * self.alarm.false_alarm_time * _INDEPENDENT_WINDOWS >= 1:
-            return factor, None
-        best = int(torch.where(rate <= rate.min(), statistic, -1.0).argmax())
-        return factor, self._culprit(state, change[best], linalg.kron(spread[best], noise[0]))
 
     def _culprit(self, state: State, change: Tensor, cov: Tensor) -> int:
         """Return the one parameter whose move explains the most of a ``change`` in the coefficients."""

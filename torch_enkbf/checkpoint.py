@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_enkbf.estimator import Estimator
-from torch_enkbf.models.base import Model
 
 _FORMAT = "torch-enkbf checkpoint"
 _VERSION = 1
+_FINGERPRINT = ("fingerprint.x", "fingerprint.theta", "fingerprint.drift")
 
 
 class CheckpointError(ValueError):
@@ -32,7 +32,8 @@ def save(filt: nn.Module, path: str | os.PathLike[str], extra: dict[str, Any] | 
     """
     state = {key: value.cpu() for key, value in filt.state_dict().items()}
     for name, estimator in _estimators(filt):
-        state[f"{name}probe"] = _probe(estimator.model, _probe_point(state, name))
+        for key, value in zip(_FINGERPRINT, estimator._fingerprint(), strict=True):
+            state[name + key] = value.cpu().clone()
     text = json.dumps(extra or {})
     contents = io.BytesIO()  # torch's own writer would turn a full disk into a RuntimeError
     torch.save(
@@ -69,13 +70,10 @@ def load(filt: nn.Module, path: str | os.PathLike[str]) -> dict[str, Any]:
         if f"{name}kind" not in state:
             raise CheckpointError(f"{path} is the checkpoint of another module; name another file")
         mismatch = estimator._mismatch(json.loads(bytes(state[f"{name}kind"].tolist())))
-        saved = state.pop(f"{name}probe")
-        if not mismatch and saved.numel():
-            probe = _probe(estimator.model, _probe_point(state, name))
-            if probe.shape != saved.shape or not torch.allclose(
-                probe, saved, rtol=1e-5, atol=0, equal_nan=True
-            ):
-                mismatch = "its model gives another drift"
+        fingerprint = [state.pop(name + key) for key in _FINGERPRINT]
+        # A model with weights to train is about to get the saved ones, so its present drift says nothing.
+        if not (mismatch or list(estimator.model.parameters()) or estimator._has_drift(*fingerprint)):
+            mismatch = "its model gives another drift"
         if mismatch:
             raise CheckpointError(
                 f"{path} is the checkpoint of another filter: {mismatch}; use the same settings, or another file"
@@ -121,20 +119,3 @@ def _estimators(module: nn.Module) -> list[tuple[str, Estimator]]:
     return [
         (name and f"{name}.", part) for name, part in module.named_modules() if isinstance(part, Estimator)
     ]
-
-
-def _probe_point(state: dict[str, Tensor], name: str) -> Tensor | None:
-    return state.get(f"{name}groups.0.last")
-
-
-@torch.no_grad()
-def _probe(model: Model, x: Tensor | None) -> Tensor:
-    """Return the drift at the last sample, which tells two models of one shape apart.
-
-    It is empty for a model with weights to train, since those are loaded with the rest.
-    """
-    if x is None or list(model.parameters()):
-        return torch.empty(0)
-    device = next(model.buffers(), x).device
-    theta = torch.linspace(0.3, 0.7, len(model.names), dtype=torch.float64, device=device)
-    return model(x[:1].to(device), theta).cpu()

@@ -11,8 +11,9 @@ from torch import Tensor
 
 def positive(name: str, value: Any) -> float:
     """Return ``value`` as a finite, positive float."""
-    if isinstance(value, bool | str) or not hasattr(value, "__float__"):
+    if isinstance(value, bool | str) or not hasattr(value, "__float__") or math.prod(np.shape(value)) != 1:
         raise TypeError(f"{name} must be a number, not {value!r}")
+    value = value.item() if isinstance(value, Tensor | np.ndarray) else value
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}")
     return float(value)

@@ -71,7 +71,9 @@ class EnKBF(Estimator):
         rule = SquareRoot(setting) if innovation == "sqrt" else Particles(setting, innovation)
         # The square-root ensemble of a linear model is not part of the state, so its size may change.
         held = None if isinstance(rule, SquareRoot) and rule.linear is not None else setting.members
-        kind = {"estimator": "EnKBF", "innovation": innovation, "members": held}
+        kind: dict[str, Any] = {"estimator": "EnKBF", "innovation": innovation, "members": held}
+        if isinstance(rule, Particles):  # their members are latent values, which the bounds give a meaning
+            kind["support"] = rule.prior.support and [side.tolist() for side in rule.prior.support]
         super().__init__(rule, kind, dt, alarm, batch, seed, max_gap, keep_graph)
 
     def _shown(self) -> dict[str, Any]:
@@ -91,19 +93,18 @@ class EnKBF(Estimator):
                 'only filters with innovation="sqrt" and no batch, half_life or alarm can be merged'
             )
         mismatch = self._mismatch(other._kind)
-        weights = zip(self.model.state_dict().values(), other.model.state_dict().values(), strict=False)
-        if mismatch or not all(torch.equal(ours, theirs.to(ours)) for ours, theirs in weights):
+        if mismatch or not self._has_drift(*other._fingerprint()):
             raise ValueError(
-                f"cannot merge another kind of filter: {mismatch or 'its model has other weights'}"
+                f"cannot merge another kind of filter: {mismatch or 'its model gives another drift'}"
             )
         with torch.inference_mode(False), torch.no_grad():
             ours, theirs = (
                 map_tensors(filt._groups()[0], lambda value: value.to(self._like.device, copy=True))
                 for filt in (self, other)
             )
-            if "last" not in ours:
-                ours, theirs = theirs, ours
-            if "last" in theirs:
+            if ours["clock"]["samples"] == 0:
+                ours["rule"], ours["trace"] = theirs["rule"] | {"carry": {}}, theirs["trace"]
+            elif theirs["clock"]["samples"]:
                 rule.merge(ours["rule"], theirs["rule"])
         for key in ("samples", "skipped", "outages", "elapsed"):
             ours["clock"][key] += theirs["clock"][key]

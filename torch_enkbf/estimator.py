@@ -194,6 +194,27 @@ class Estimator(Streaming):
             )
         return self._output(torch.cat(parts))
 
+    @torch.no_grad()
+    def _fingerprint(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return some states, some parameters and the drift there, which tell two models of one shape apart."""
+        group = self._groups()[0]
+        x = lockstep.trace_of(group)[0, ::8]
+        if isinstance(self.model, LinearModel):
+            theta = torch.linspace(0.3, 0.7, len(self.model.names), dtype=x.dtype, device=x.device)
+        else:
+            theta = self._belief(group).cloud.points()[0, 0].detach()
+        return x.clone(), theta, self.model._drift(x, theta) if len(x) else x.clone()
+
+    @torch.no_grad()
+    def _has_drift(self, x: Tensor, theta: Tensor, drift: Tensor) -> bool:
+        """Whether the model matches a fingerprint."""
+        if len(x) == 0:
+            return True
+        own = self.model._drift(x.to(self._like.device), theta.to(self._like.device)).to(drift.device)
+        return torch.allclose(
+            own, drift, rtol=0, atol=1e-5 * float(drift.nan_to_num(0, 0, 0).abs().max()), equal_nan=True
+        )
+
     def _shown(self) -> dict[str, Any]:
         """Return the arguments to show, beside those that all estimators take."""
         return {}

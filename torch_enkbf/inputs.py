@@ -46,11 +46,12 @@ def valid_rows(name: str, x: Tensor) -> np.ndarray | None:
 
 def per_row(name: str, value: Any, count: int, batch: int | None) -> np.ndarray:
     """Return times or steps as int64 or float64, ``(1, n)`` if the streams share them and else ``(batch, n)``."""
-    values = value.numpy(force=True) if isinstance(value, Tensor) and value.dtype != torch.bfloat16 else value
-    if np.asarray(values).dtype.kind in "iu" and not isinstance(values, np.ma.MaskedArray):
-        values = np.asarray(values, np.int64)
-    elif not (isinstance(values, np.ndarray) and type(values) is np.ndarray and values.dtype == np.float64):
-        values = checks.real(name, values).numpy(force=True)
+    checked = checks.real(name, value).numpy(force=True)
+    raw = value.cpu() if isinstance(value, Tensor) and not value.is_floating_point() else value
+    whole = not isinstance(raw, np.ma.MaskedArray) and not (
+        isinstance(raw, Tensor) and raw.is_floating_point()
+    )
+    values = np.asarray(raw, np.int64) if whole and np.asarray(raw).dtype.kind in "iu" else checked
     if values.shape == (count,) or (values.shape == () and count == 1):
         return values.reshape(1, count)
     if batch is not None and values.shape == (batch, count):

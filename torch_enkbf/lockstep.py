@@ -46,8 +46,11 @@ class Lockstep:
             return
         if valid is not None:
             x = x[:, valid]
+        if not self.rule.affine:
+            self.rule.vet(x[:, -1:])
         if "last" not in state:
-            self.rule.start(state["rule"], x[:, 0])
+            if state["trace"]["kept"] == 0:  # otherwise, merged tracks have started the rule
+                self.rule.start(state["rule"], x[:, 0])
             start = 1
         shared = True
         for stop in (*outages, count):

@@ -13,7 +13,6 @@ from torch_enkbf import checks, clock, inputs, lockstep
 from torch_enkbf.alarm import ChangeAlarm, Watch
 from torch_enkbf.ensemble.rule import Rule
 from torch_enkbf.inbox import Inbox
-from torch_enkbf.models.base import LinearModel
 from torch_enkbf.state import State, flatten, leaves, map_tensors, unflatten
 
 _NO_STEP = "the time step is not known: pass the times t, or build the filter with dt="
@@ -75,8 +74,7 @@ class Streaming(nn.Module):
 
     def _can_defer(self) -> bool:
         """Whether checked samples can wait: nothing about them may be refused, or differentiated, later."""
-        affine = isinstance(self.model, LinearModel) and self.model._affine(None) is not None
-        return affine and self._batch is None and not list(self.model.parameters())
+        return self._lockstep.rule.affine and self._batch is None and not list(self.model.parameters())
 
     def _streams(self, count: int) -> Tensor:
         """Return a tensor that stands for ``count`` streams on this module's device."""
@@ -195,6 +193,10 @@ class Streaming(nn.Module):
                 gaps = clock.gaps_given(group["clock"], own, rows.shape[1])
             else:
                 gaps = clock.gaps_between(group["clock"], own)
+                if (
+                    dt is not None and group["clock"]["seen"] == 0
+                ):  # a hint, in case the very first step is a pause
+                    group["clock"].update(typical=dt, seen=1)
                 if math.isnan(own.sum()):
                     whole = ~np.isnan(own) if whole is None else whole & ~np.isnan(own)
             if len(gaps):

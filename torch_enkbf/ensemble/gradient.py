@@ -10,9 +10,8 @@ from torch_enkbf import checks, linalg
 from torch_enkbf.clock import Steps
 from torch_enkbf.ensemble.cloud import Cloud
 from torch_enkbf.ensemble.rule import Belief, Setting
-from torch_enkbf.ensemble.sequential import Sequential, Updates
+from torch_enkbf.ensemble.sequential import Sequential, Updates, running
 from torch_enkbf.kernels.descent import descend
-from torch_enkbf.kernels.smoothing import recur
 from torch_enkbf.models.base import LinearModel
 from torch_enkbf.models.design import Explicit
 from torch_enkbf.state import State
@@ -46,7 +45,7 @@ class Gradient(Sequential):
         if updates is None:
             return
         mean, cov = self._current(state, steps.previous)
-        mean, cov = descend(mean, cov, self._rates(state, updates), *updates)
+        mean, cov = descend(mean, cov, self._rates(state, updates), *updates[:5])
         if not (mean.isfinite().all() and cov.isfinite().all()):
             raise ValueError("SGD diverged on this chunk, which was refused; lower learning_rate")
         state["mean"], state["cov"] = mean, cov
@@ -60,16 +59,19 @@ class Gradient(Sequential):
         """Return α ``(batch, w, p)``."""
         times = state.get("trained", 0.0) + updates.durations.cumsum()
         state["trained"] = float(times[-1])
-        gained = updates.instrument.square().sum(2) * updates.direct.new_tensor(updates.durations)[:, None]
-        decay = np.exp2(-updates.durations / (self.setting.half_life or np.inf))
-        information = recur(state.get("information", torch.zeros_like(gained[:, 0])), decay, gained)[:, 1:]
-        state["information"] = information[:, -1].clone()
+        # Kept without Γ and weighted by its latest estimate, which forgetting may move by orders of magnitude.
+        weight = updates.scale.square()[..., None]
+        gained = updates.instrument.square() / torch.where(weight > 0, weight, 1.0)
+        gained = gained * gained.new_tensor(updates.durations)[:, None, None]
+        information = (
+            running(state, "information", gained, self.decay(updates.durations))[:, 1:] * weight
+        ).sum(2)
         if self.learning_rate is not None:
             given = self.learning_rate
             values = np.array([float(given(t)) for t in times.tolist()] if callable(given) else [given])
             if not (np.isfinite(values).all() and (values >= 0).all()):
                 raise ValueError("learning_rate must return finite numbers that are not negative")
-            return gained.new_tensor(values)[:, None].expand_as(gained)
+            return gained.new_tensor(values)[:, None].expand_as(information)
         # The paper's α = min(σ₀, 1/(ct)), with the information ct = ∫ΦᵀΓ⁻¹Φ dt measured from the data.
         informed = information > 1e-200
         rates = informed / torch.where(informed, information, 1.0)
@@ -82,7 +84,7 @@ class Gradient(Sequential):
     def belief(self, state: State, like: Tensor) -> Belief:
         mean, cov = self._current(state, like)
         if self.setting.prior is None:
-            unknown = state.get("information", torch.zeros_like(mean)) == 0
+            unknown = state.get("information", torch.zeros_like(mean[:, None])).sum(1) == 0
             cov = torch.where(torch.diag_embed(unknown), torch.inf, cov)
         return self.report(
             state, Cloud(mean.clone(), linalg.symmetric(cov), None, self.setting.members, state["seed"])

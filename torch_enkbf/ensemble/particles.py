@@ -61,7 +61,7 @@ class Particles(Sequential):
         updates = None if terms is None else self.updates(state, terms)
         if updates is None:
             return
-        instrument, regressor, response, direct, durations = updates
+        instrument, regressor, response, direct, durations, _ = updates
         size, noise = self.setting.members, None
         if self.stochastic:
             normals = draw_normal(state, state["seed"], _INNOVATION, (len(durations), size, model.dim))

@@ -12,7 +12,8 @@ from torch_enkbf.ensemble.cloud import Cloud
 from torch_enkbf.ensemble.prior import Prior
 from torch_enkbf.estimate import Findings
 from torch_enkbf.methods.base import Method
-from torch_enkbf.models.base import Model
+from torch_enkbf.models.base import LinearModel, Model
+from torch_enkbf.models.design import Anchored, MemberDrifts
 from torch_enkbf.state import State
 
 _WORKING_SET = 2**19  # numbers in the largest temporary of one piece of a chunk
@@ -58,7 +59,9 @@ class Rule:
     """
 
     def __init__(self, setting: Setting) -> None:
-        self.setting = setting
+        self.setting, model = setting, setting.model
+        # An affine model is finite wherever the data are.
+        self.affine = isinstance(model, LinearModel) and model._affine(None) is not None
 
     def empty(self, like: Tensor, seed: int) -> State:
         """Return the state of ``len(like)`` streams without data."""
@@ -66,6 +69,16 @@ class Rule:
 
     def start(self, state: State, first: Tensor) -> None:
         """Take note of the first sample, ``(batch, d)``."""
+
+    @torch.no_grad()
+    def vet(self, x: Tensor) -> None:
+        """Refuse a sample ``(batch, 1, d)`` that is to be kept, if the model would refuse it in every later chunk."""
+        model, prior = self.setting.model, self.setting.prior
+        if isinstance(model, LinearModel):
+            Anchored(model, None)(x)
+        elif prior is not None:
+            centre = prior.moments(x)[0][:, None]
+            MemberDrifts(model, centre if prior.support is None else prior.support.parameters(centre))(x)
 
     def room(self, state: State, dt: np.ndarray, batch: int) -> int:
         """Return how many of the steps ``dt`` the next ``advance`` may take; at least one."""

@@ -10,6 +10,7 @@ from torch_enkbf import linalg
 from torch_enkbf.ensemble.cloud import Cloud
 from torch_enkbf.ensemble.rule import Belief, Rule, Setting, piece_size
 from torch_enkbf.estimate import SETTLED, WARMING_UP, Findings
+from torch_enkbf.kernels.smoothing import recur
 from torch_enkbf.methods.base import ENOUGH_WINDOWS, Scheme, Terms
 from torch_enkbf.state import State
 
@@ -25,6 +26,7 @@ class Updates(NamedTuple):
         response: Γ^(−1/2) y, ``(batch, w, d)``: the data that pass through the gain.
         direct: ``(batch, w, p)``: the part of the score that does not, namely fine integrals and corrections.
         durations: Δt, ``(w,)``.
+        scale: What whitened each coordinate, last of all; it broadcasts to ``(batch, w, d)``.
     """
 
     instrument: Tensor
@@ -32,12 +34,13 @@ class Updates(NamedTuple):
     response: Tensor
     direct: Tensor
     durations: np.ndarray
+    scale: Tensor
 
 
-def _running(state: State, key: str, values: Tensor) -> Tensor:
-    """Return the total before and after each of ``values (batch, n, ...)``, continuing ``state[key]``."""
+def running(state: State, key: str, values: Tensor, decay: np.ndarray) -> Tensor:
+    """Return the decaying total before and after each of ``values (batch, n, ...)``, continuing ``state[key]``."""
     start = state[key] if key in state else values.new_zeros(len(values), *values.shape[2:])
-    totals = torch.cat([start[:, None], values], 1).cumsum(1)
+    totals = recur(start.flatten(1), decay, values.flatten(2)).unflatten(2, values.shape[2:])
     state[key] = totals[:, -1].clone()
     return totals
 
@@ -60,6 +63,10 @@ class Sequential(Rule):
     def room(self, state: State, dt: np.ndarray, batch: int) -> int:
         model = self.setting.model
         return min(len(dt), piece_size(batch, model.dim * len(model.names)))
+
+    def decay(self, durations: np.ndarray) -> np.ndarray:
+        """Return what is left of old data after each of ``durations``."""
+        return np.exp2(-durations / (self.setting.half_life or np.inf))
 
     def updates(self, state: State, terms: Terms) -> Updates | None:
         """Return the steps that ``terms`` complete."""
@@ -110,27 +117,35 @@ class Sequential(Rule):
                 direct - (excess if slope.ndim > 3 else excess * direct.new_tensor(durations)[:, None]) / 2
             )
         return Updates(
-            instrument * scale[..., None], regressor * scale[..., None], response * scale, direct, durations
+            instrument * scale[..., None],
+            regressor * scale[..., None],
+            response * scale,
+            direct,
+            durations,
+            scale,
         )
 
     def _noise(self, state: State, terms: Terms, ends: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return, for steps at ``ends``: Γ, what whitens each coordinate if Γ is estimated, and the rate of 𝕏."""
         blocks, like = terms if terms.windows is None else terms.windows, terms.response
         done = np.searchsorted(blocks.ends, ends, side="right")
-        times = state["time"] + np.concatenate([[0.0], blocks.durations.cumsum()])
-        calibrated = state["windows"] + done >= _CALIBRATION
+        calibrated, decay = state["windows"] + done >= _CALIBRATION, self.decay(blocks.durations)
+        durations = torch.from_numpy(blocks.durations)[None, :, None]
+        times = recur(durations.new_tensor([[state["time"]]]), decay, durations).flatten().numpy()
         state["time"], state["windows"] = float(times[-1]), state["windows"] + len(blocks.ends)
 
         def rate(key: str, values: Tensor) -> Tensor:
             elapsed = like.new_tensor(np.maximum(times[done], 1e-250))
-            return _running(state, key, values)[:, done] / elapsed.view(-1, *[1] * (values.ndim - 2))
+            return running(state, key, values, decay)[:, done] / elapsed.view(-1, *[1] * (values.ndim - 2))
 
         area_rate = None if terms.area is None else rate("area", terms.area)
         if self.setting.diffusion is not None:
             return self.setting.diffusion.to(like.device), like.new_ones(1), area_rate
         increments = like if terms.windows is None else terms.windows.total("response", like)
         variances = rate("squares", increments.square())
-        sound = (variances > 0) & torch.from_numpy(calibrated & (times[done] > 0)).to(like.device)[:, None]
+        sound = (variances > 1e-200) & torch.from_numpy(calibrated & (times[done] > 0)).to(like.device)[
+            :, None
+        ]
         scale = torch.where(sound, variances, 1.0).rsqrt() * sound
         return (variances if terms.slope is None else torch.diag_embed(variances)), scale, area_rate
 

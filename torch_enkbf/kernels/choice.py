@@ -38,6 +38,17 @@ def is_weak(strength: np.ndarray, blocks: np.ndarray, rung: int) -> bool:
 
 
 @inner
+def rung_to_probe(chosen: int, usable: int, strength: np.ndarray, shared: bool) -> int:
+    """Return the rung at which to check the residuals: past the fast scale, which may show in a probe."""
+    rung = chosen + (0 < chosen < usable - 1)
+    # A wrong shape passes for a fast scale itself, and drives the choice to where no shape can be seen. Going
+    # back is safe where all coefficients are free, as those absorb what Gaussian fast noise leaves.
+    while shared and rung > 2 and strength[rung] < 0.88 * _yardstick(strength, usable - 1):
+        rung -= 1
+    return rung
+
+
+@inner
 def _distance(left: np.ndarray, right: np.ndarray) -> tuple[float, float]:
     """Return the squared difference of two rungs' estimates, and its variance."""
     gap = variance = 0.0

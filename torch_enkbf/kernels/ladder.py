@@ -11,7 +11,6 @@ from numpy import uint64 as at  # an unsigned index skips the wrap-around test, 
 
 from torch_enkbf.kernels.runtime import compiled, inner
 
-PROBE_LEVEL = 2  # the residual check starts at blocks of 4, which makes it nearly free
 BLOCKS, COVERED, SPAN = range(3)  # columns of the tally: a rung's blocks and their time, a level's time
 _TILE = 384
 
@@ -117,12 +116,12 @@ def _add_level(
     n: int,
     before: int,
     slot: int,
-    shape: tuple[int, int, int, int, int, int],
+    shape: tuple[int, int, int, int, int, int, int],
     weighted: bool,
     stores: Stores,
 ) -> None:
     """Add a level's ``n`` new blocks, which follow ``before`` others, to one stream's sums."""
-    dim, rows, columns, probed, power, segments = shape
+    dim, rows, columns, probed, power, probe_level, segments = shape
     sums, probes, noise, squares, tally = stores
     size = rows + dim
     height = rows + probed + size + 2
@@ -168,7 +167,7 @@ def _add_level(
         _add_products(work, (spare, size, 2), (scaled, size), n, noise, level * size * size, size)
         _add_products(work, (z + rows, dim, 2), (scaled + rows, dim), n, squares, level * dim * dim, dim)
 
-    if level >= PROBE_LEVEL and probed:
+    if level >= probe_level and probed:
         for a in range(probed):
             mean, low, high = at(base + rows + a), at(spare + 2 * a), at(spare + 2 * a + 1)
             for i in range(n):
@@ -200,7 +199,7 @@ def climb(
     data: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     steps: np.ndarray,
     weights: np.ndarray,
-    counters: tuple[int, int, int, int],
+    counters: tuple[int, int, int, int, int],
     history: np.ndarray,
     stores: Stores,
 ) -> None:
@@ -211,17 +210,18 @@ def climb(
             constant, and the origin of the probes.
         steps: The time steps, ``(n,)``.
         weights: Their weights under forgetting; empty for none.
-        counters: Steps since the last outage, the position among the segments, their length, the probes' power.
+        counters: Steps since the last outage, the position among the segments, their length, the probes'
+            power, and the finest level to probe.
         history: The last two blocks of each level, ``(batch, levels, 2, rows + probed + size + 1)``.
         stores: The sums, probes, noise, squares and tally of ``methods.sums``.
     """
     previous, x, features, matrix, constant, origin = data
-    phase, position, length, power = counters
+    phase, position, length, power, probe_level = counters
     sums, probes, noise, squares, tally = stores
     total, dim, levels = x.shape[1], x.shape[2], history.shape[1]
     segments, rows, columns = sums.shape[2:]
     probed, size, weighted = probes.shape[3] // 2, rows + dim, len(weights) > 0
-    shape = (dim, rows, columns, probed, power, segments)
+    shape = (dim, rows, columns, probed, power, probe_level, segments)
     height, capacity = rows + probed + size + 2, min(_TILE, total)
     # Column 2 of every row starts a cache line.
     width = (2 * capacity + 15) // 8 * 8

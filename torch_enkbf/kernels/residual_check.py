@@ -6,30 +6,22 @@ coordinate's residual have mean zero, which Hotelling's test checks against the 
 
 import numpy as np
 
-from torch_enkbf.kernels.ladder import BLOCKS, PROBE_LEVEL
 from torch_enkbf.kernels.runtime import inner
-
-_LEAST_BLOCKS = 128
 
 
 @inner
-def residual_check(
-    probes: np.ndarray,
-    tally: np.ndarray,
-    chosen: int,
-    solved: np.ndarray,
-    leverage: np.ndarray,
-    width: int,
-) -> float:
-    """Return the p-value for the chosen rung, ``solved`` as in ``kernels/rungs.py``, or NaN if it cannot be had."""
-    rung, used = max(chosen, PROBE_LEVEL + 2), len(leverage)
-    probed, outputs = probes.shape[2] // 2, len(solved) // width
-    dim = outputs if outputs > 1 else probes.shape[3] // (width + 1)
-    rows, concentration = probes.shape[3] - dim, 0.0
+def residual_check(probes: np.ndarray, solved: np.ndarray, leverage: np.ndarray, width: int) -> float:
+    """Return the p-value from one rung's ``probes``, or NaN if it cannot be had.
+
+    ``solved`` is as in ``kernels/rungs.py``. If it is the same rung, what the features explain of a probe cancels.
+    """
+    used, probed, outputs = len(leverage), probes.shape[1] // 2, len(solved) // width
+    dim = outputs if outputs > 1 else probes.shape[2] // (width + 1)
+    rows, concentration = probes.shape[2] - dim, 0.0
     for s in range(used):
         concentration += leverage[s] ** 2
     dof = 1 / concentration - 1
-    if probed == 0 or tally[rung, BLOCKS] < _LEAST_BLOCKS or dof < 4:
+    if probed == 0 or dof < 4:
         return np.nan
     lowest = 1.0
     for a in range(probed):
@@ -37,15 +29,15 @@ def residual_check(
         parts, totals = np.zeros((2, used)), np.zeros(2)
         for n in range(2):
             for s in range(used):
-                parts[n, s] = probes[rung, s, 2 * a + n, rows + a]
+                parts[n, s] = probes[s, 2 * a + n, rows + a]
                 for i in range(width):
-                    parts[n, s] -= probes[rung, s, 2 * a + n, start + i] * solved[i * outputs + output, 0]
+                    parts[n, s] -= probes[s, 2 * a + n, start + i] * solved[i * outputs + output, 0]
                 totals[n] += parts[n, s]
             # The fitted coefficients move with each segment too.
             for i in range(width):
                 slope = 0.0
                 for s in range(used):
-                    slope += probes[rung, s, 2 * a + n, start + i]
+                    slope += probes[s, 2 * a + n, start + i]
                 for s in range(used):
                     parts[n, s] -= slope * solved[i * outputs + output, s + 1]
         uu = uv = vv = 0.0

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from torch_enkbf.kernels.choice import LEAST_BLOCKS, choose, is_weak
+from torch_enkbf.kernels.choice import LEAST_BLOCKS, choose, is_weak, rung_to_probe
 from torch_enkbf.kernels.covariance import covariance, diffusion_of
 from torch_enkbf.kernels.dense import invert, lowest_ratio, product, symmetric, transposed, upper_root
 from torch_enkbf.kernels.ladder import BLOCKS, COVERED, SPAN, Stores
@@ -45,7 +45,7 @@ def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 @inner
-def _contract(
+def contract(
     products: np.ndarray, weight: np.ndarray, width: int, shared: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (G, g) side by side, for each segment ``(k, k + m, segments)`` and in total ``(k, k + m)``."""
@@ -119,7 +119,7 @@ def fit(
     known: np.ndarray,
     frames: np.ndarray,
     order: np.ndarray,
-    settings: tuple[int, bool, bool],
+    settings: tuple[int, int, bool, bool],
     out: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Scan the rungs of streams ``first`` to ``last``, choose one each, and finish its estimate.
@@ -128,13 +128,13 @@ def fit(
         stores: The sums of ``methods.sums``.
         known: Γ, or an empty matrix if it is to be estimated.
         frames: ``(batch or 1, k, k)``; with ``order``, they turn coefficients into parameters.
-        settings: The segments in use, whether features are shared, and whether the answer is wanted in
-            parameters rather than coefficients.
+        settings: The segments in use, the finest level that has probes, whether features are shared, and
+            whether the answer is wanted in parameters rather than coefficients.
         out: The report, zero on entry; the mean; the covariance, empty if unwanted; the diffusion; and each
             rung's mean and std. USABLE stays 0 where the scan gave up, and SOLVED where the finish did.
     """
     products, probes, noise, squares, tally = stores
-    used, shared, flat = settings
+    used, probe_level, shared, flat = settings
     report, mean, cov, diffusion, scales = out
     rungs, _, rows, columns = products.shape[1:]
     count, width, dim = len(order), frames.shape[1], diffusion.shape[1]
@@ -162,9 +162,9 @@ def fit(
                 for c in range(dim):
                     raw[a, c] *= a == c
             weight, sound = _inverse(raw)
-            parts, total = _contract(products[b, r, :used], weight, width, shared)
+            parts, total = contract(products[b, r, :used], weight, width, shared)
             share = tally[b, r, COVERED] / tally[b, 0, COVERED]
-            reference = symmetric(_contract(undelayed, weight, width, shared)[1], share)
+            reference = symmetric(contract(undelayed, weight, width, shared)[1], share)
             if not (sound and _inverse(reference)[1]):
                 usable = 0
                 break
@@ -190,7 +190,11 @@ def fit(
             continue
         r, status = choose(tested[:usable], count // width, strength, blocks, dofs[0])
         report[b, CHOSEN], report[b, STATUS], report[b, USABLE] = r, status, usable
-        report[b, CHECK] = residual_check(probes[b], tally[b], r, solved[r], leverage[r], width)
+        probed = max(rung_to_probe(r, usable, strength, shared), probe_level + 2)
+        own, enough = min(probed, usable - 1), tally[b, probed, BLOCKS] >= 2 * LEAST_BLOCKS
+        report[b, CHECK] = (
+            residual_check(probes[b, probed], solved[own], leverage[own], width) if enough else np.nan
+        )
 
         level = noise_level(r)
         if (

@@ -6,6 +6,7 @@ from torch_enkbf.kernels.runtime import compiled
 
 OUTAGE_STEPS = 8.0  # a step this many times the typical one is an outage
 KNOWN_AFTER = 4  # steps seen before the typical step is trusted
+_EARLY_OUTAGE_STEPS = 100.0  # until then, it takes this many
 _MEMORY = 64  # steps over which the typical step is averaged
 # A window may close this fraction of a sample early, so that rounded stamps leave no sliver.
 _SLACK = 1 / 16
@@ -31,12 +32,16 @@ def find_steps(
         waited += gaps[i]
         if not valid[i]:
             continue
-        step = max(waited, 0.0)
+        step, known = max(waited, 0.0), seen >= KNOWN_AFTER
         # The margin keeps a gap of exactly the limit on one side, whatever the rounding.
-        limit = 1.001 * (max_gap if max_gap > 0 else OUTAGE_STEPS * typical)
+        limit = 1.001 * (
+            max_gap if max_gap > 0 else typical * (OUTAGE_STEPS if known else _EARLY_OUTAGE_STEPS)
+        )
         steps[count] = step
-        outage[count] = step > limit and (max_gap > 0 or seen >= KNOWN_AFTER)
+        outage[count] = step > limit and limit > 0
         if step > 0:
+            if not known and 1.001 * _EARLY_OUTAGE_STEPS * step < typical:
+                seen = 0  # what passed for typical was a pause
             # Clipped, so that one outage does not hide the next, yet a slower clock is soon accepted.
             clipped = min(step, OUTAGE_STEPS * typical) if seen else step
             seen = min(seen + 1, _MEMORY)

@@ -63,7 +63,7 @@ class Auto(Method):
                 _UNKNOWN if sums.diffusion is None else array(sums.diffusion),
                 np.eye(layout.width)[None] if reading.frame is None else array(reading.frame),
                 reading.order,
-                (sums.used(state), layout.shared, reading.flat),
+                (sums.used(state), sums.probe_level(state), layout.shared, reading.flat),
                 (report, mean, cov, diffusion, scales),
             )
         finest = array(stores["tally"])[0, 0].tolist()

@@ -44,7 +44,7 @@ class Filtered(Scheme):
         z = recur(carry.get("filtered", steps.previous), 1 - pull, inputs)
         carry["filtered"] = z[:, -1].clone()
         return every_step(steps, path, design)._replace(
-            instrument=design(z[:, :-1])[0], windows=Windows(carry, steps.dt, self.delta)
+            instrument=design(z)[0][:, :-1], windows=Windows(carry, steps.dt, self.delta)
         )
 
     def _lag(self) -> float:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.clock import Steps
-from torch_enkbf.kernels.ladder import PROBE_LEVEL, SPAN, climb
+from torch_enkbf.kernels.ladder import SPAN, climb
 from torch_enkbf.kernels.runtime import array, over_streams, runs_compiled
 from torch_enkbf.methods.sums import STORES, Sums
 from torch_enkbf.models.design import Design
@@ -62,7 +62,7 @@ def _add_compiled(sums: Sums, state: State, steps: Steps, design: Design, weight
         (array(steps.previous), array(steps.x), *inputs, array(state["origin"])),
         steps.dt,
         _NO_WEIGHTS if weights is None else weights,
-        (carry["phase"], state["position"], state["length"], sums.probe_power),
+        (carry["phase"], state["position"], state["length"], sums.probe_power, sums.probe_level(state)),
         carry["history"].numpy(force=True),
         tuple([stores[key].numpy(force=True) for key in STORES]),
     )
@@ -93,7 +93,7 @@ def add_twin(sums: Sums, state: State, steps: Steps, design: Design, weights: np
         state["sums"]["tally"][:, level, SPAN] += float((shares * durations).sum())
         if sums.diffusion is None:
             sums.add_noise(state, level, z, joined[:, 1:-1, means:-1], weighted)
-        if level >= PROBE_LEVEL and sums.probed:
+        if level >= sums.probe_level(state) and sums.probed:
             mean = joined[:, :-2, rows:means].detach()
             powers = torch.stack([mean**sums.probe_power, mean ** (sums.probe_power + 1)], -1).flatten(-2)
             sums.add(state, level + 2, powers, weighted.detach(), ends, probe=True)

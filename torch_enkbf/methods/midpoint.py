@@ -31,6 +31,7 @@ class Midpoint(Scheme):
         x = windows.borders("x", steps.path())
         if not windows:
             return None
+        design(x[:, -1:])  # the open window starts there, so it must be refused now or never
         middle, increments = (x[:, :-1] + x[:, 1:]) / 2, x.diff(dim=1)
         terms = left_point(middle, increments, windows.durations, windows.ends, design)
         return terms._replace(slope=slope(state["carry"], middle, increments, design))

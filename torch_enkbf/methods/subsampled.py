@@ -28,6 +28,7 @@ class Subsampled(Scheme):
         x = windows.borders("x", steps.path())
         if not windows:
             return None
+        design(x[:, -1:])  # the open window starts there, so it must be refused now or never
         return left_point(x[:, :-1], x.diff(dim=1), windows.durations, windows.ends, design)
 
     def _lag(self) -> float:

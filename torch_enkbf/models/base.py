@@ -45,6 +45,8 @@ class Model(nn.Module):
     def __init__(self, dim: int, names: Iterable[str]) -> None:
         super().__init__()
         self.dim = checks.whole("dim", dim)
+        if not isinstance(names, Iterable):
+            raise TypeError(f"names must be the parameters' names, as in ['a', 'b'], not {names!r}")
         self.names = (names,) if isinstance(names, str) else tuple(names)
         if not self.names or not all(isinstance(name, str) and name for name in self.names):
             raise ValueError(f"names must be one or more non-empty strings, not {self.names!r}")
