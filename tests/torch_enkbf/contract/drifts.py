@@ -1,0 +1,105 @@
+"""One instance of every model, in any units: states are multiplied by ``x (d,)`` and times by ``t``.
+
+Each function returns the model, and what the change of units multiplies its parameters by.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import nn
+
+from tests.torch_enkbf.support import A
+from torch_enkbf import models
+
+
+@dataclass
+class Fields:
+    unit: torch.Tensor
+
+    def __call__(self, x):
+        x = x / self.unit
+        return self.unit[:, None] * torch.stack([-x, x.flip(-1).sin(), torch.ones_like(x)], -1)
+
+
+@dataclass
+class Saturating:
+    unit: torch.Tensor
+    time: float
+
+    def __call__(self, x, theta):
+        x = x / self.unit
+        return -self.unit / self.time * (theta[..., :1] ** 2 * x + (theta[..., 1:] * x).tanh() / 2)
+
+
+class Network(nn.Module):
+    def __init__(self, unit):
+        super().__init__()
+        self.register_buffer("unit", unit)
+        self.weight = nn.Parameter(torch.tensor([[1.0, 0.2, -0.7], [0.1, 0.9, 1.5]]).double(), False)
+
+    def forward(self, x):
+        return (x / self.unit @ self.weight).tanh()
+
+
+def ou(x, t):
+    return models.OrnsteinUhlenbeck(), np.array([1, x[0]]) / t
+
+
+def rate(x, t):
+    return models.OrnsteinUhlenbeck(offset=False), np.ones(1) / t
+
+
+def scaled(x, t):
+    return models.ScaledLinear(A * x[:, None] / x), np.ones(1) / t
+
+
+def known_part(x, t):
+    ratio = x[:, None] / x
+    matrices = np.stack([-np.eye(2), np.array([[0.0, 1.0], [-1.0, 0.0]])]) * ratio
+    return models.ScaledLinear(matrices, 0.3 * A * ratio / t, np.array([0.1, -0.2]) * x / t), np.ones(2) / t
+
+
+def wide(x, t):
+    matrices = np.stack([np.roll(np.eye(len(x)), shift, 1) for shift in (0, 1, 2)]) * x[:, None] / x
+    return models.ScaledLinear(matrices), np.ones(3) / t
+
+
+def linear(x, t):
+    return models.Linear(len(x)), np.concatenate([(x[:, None] / x).ravel(), x]) / t
+
+
+def cubic(x, t):
+    return models.Polynomial(1, 3), x[0] ** (1.0 - np.arange(4)) / t
+
+
+def quadratic(x, t):
+    monomials = np.array([1, x[0], x[1], x[0] ** 2, x[0] * x[1], x[1] ** 2])
+    return models.Polynomial(2, 2), (x[:, None] / monomials).ravel() / t
+
+
+def basis(x, t):
+    return models.Basis(Fields(torch.tensor(x)), 2, ["pull", "swirl", "push"]), np.ones(3) / t
+
+
+def network(x, t):
+    return models.Features(Network(torch.tensor(x)), 2), x.repeat(3) / t
+
+
+def few_random(x, t):
+    return models.RandomFeatures(2, 4, length_scale=x), x.repeat(4) / t
+
+
+def many_random(x, t):
+    return models.RandomFeatures(1, 42, length_scale=x), x.repeat(42) / t
+
+
+def advection(x, t):
+    return models.AdvectionDiffusion(5, 5.0), np.ones(2) / t
+
+
+def nonlinear(x, t):
+    return models.Nonlinear(Saturating(torch.tensor(x), t), 1, ["root", "slope"]), np.ones(2)
+
+
+DIM = dict.fromkeys([ou, rate, cubic, many_random, nonlinear], 1) | {advection: 5, wide: 11}
