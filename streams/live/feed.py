@@ -13,6 +13,7 @@ from typing import Any
 from streams.chunk import Chunk
 from streams.files.formats import is_plain_text
 from streams.live.inbox import Inbox
+from streams.reading.columns import Survey
 from streams.reading.errors import NoDataError, SourceError
 from streams.reading.lines import Lines, Splitter, detect_encoding
 from streams.reading.options import Options
@@ -27,9 +28,15 @@ from streams.reading.text import Text, is_enough
 _GATHER_SECONDS = 0.3
 
 
-def has_begun(text: Sampled) -> bool:
-    """Whether there are rows enough to go by. A lone line without names may be the tail of one."""
-    return len(text.sample.places) >= (1 if text.heading.named else 2)
+def has_begun(text: Sampled, options: Options) -> bool:
+    """Whether there are rows enough to go by."""
+    rows = len(text.sample.places)
+    if rows >= 3:
+        return True
+    # A lone line without names may be the tail of one, and a column without numbers may yet get some.
+    survey = Survey(text.heading, text.sample, options)
+    empty = options.columns is None and any(survey.kind(j) == "empty" for j in survey.cells)
+    return rows >= (1 if text.heading.named else 2) and not empty
 
 
 def live_plan(text: Sampled, options: Options) -> Plan:
@@ -82,13 +89,13 @@ class Feed(Source):
         self._sniffed = len(self._head)
         try:
             text = Text(head, self._options, strict=False)
+            if not (last or has_begun(text, self._options)):
+                return False
+            plan = live_plan(text, self._options)
         except NoDataError:
             if last:
                 raise
             return False
-        if not (last or has_begun(text)):
-            return False
-        plan = live_plan(text, self._options)
         if self._saved_settings is not None:
             self._check_settings(self._saved_settings, plan)
         self._tables = text.parse(chain(self._head, self._blocks), plan.wanted)

@@ -15,9 +15,9 @@ from streams.reading.lines import PIECE_BYTES
 from streams.reading.options import Options
 from streams.reading.source import IDLE_SECONDS, POLL_SECONDS
 from streams.reading.table import Event
-from streams.reading.text import HEAD_BYTES
 
 _OVERLAP = 256
+_NO_DATA_BYTES = 1 << 16  # So much text without a row of numbers will not get one.
 
 
 class _Growing(TextFile):
@@ -85,13 +85,12 @@ class Follow(Replay):
                 size, seen = os.fstat(file.fileno()).st_size, self._size
             self._size = size
             try:
-                if size != seen and has_begun(
-                    reader := _Growing(self._path, self._options, lambda: self._closed)
-                ):
+                reader = None if size == seen else _Growing(self._path, self._options, lambda: self._closed)
+                if reader and has_begun(reader, self._options):
                     self._reader, self._plan = reader, live_plan(reader, self._options)
                     return True
             except NoDataError:
-                if size > HEAD_BYTES:
+                if size > _NO_DATA_BYTES:
                     raise
         time.sleep(POLL_SECONDS)
         return False

@@ -56,13 +56,13 @@ def find_delimiter(lines: Sequence[str], options: Options) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         return declared[1]
     first = next((i for i, line in enumerate(lines) if NUMBER_FIRST.match(line)), 0)
-    body = lines[(first + len(lines)) // 2 :][-40:]
+    body = lines[(first + len(lines)) // 2 :][-20:]
     scores = {delimiter: _score(body, delimiter) for delimiter in [*DELIMITERS, NO_DELIMITER]}
     if any(scores[mark] and _outranks_spaces(mark, lines[max(first - 1, 0)], body) for mark in ";,"):
         scores[" "] = 0
     best = max(scores, key=lambda delimiter: round(scores[delimiter], 2))
     if best in (",", NO_DELIMITER) and scores[","]:
-        return NO_DELIMITER if _commas_are_decimal(lines, options.decimal) else ","
+        return NO_DELIMITER if _commas_are_decimal(lines, options) else ","
     return best if scores[best] else NO_DELIMITER
 
 
@@ -73,7 +73,7 @@ def _score(lines: Sequence[str], delimiter: str) -> float:
         return 0
     read = [cell for row in rows if len(row) > 1 or width == 1 for cell in row[:200]]
     good = sum(len(cell) for cell in read if is_value(cell) or is_missing(cell))
-    if width > MAX_COLUMNS and 2 * good > sum(map(len, read)):
+    if delimiter != " " or 2 * good > sum(map(len, read)):
         check_width(width)
     share = good / max(sum(len(cell) for row in rows for cell in row[:200]), 1)
     return share * (0.9 + 0.1 * sum(len(row) == width for row in rows) / len(rows))
@@ -88,8 +88,9 @@ def _outranks_spaces(mark: str, top: str, body: Sequence[str]) -> bool:
     return all(words) and fits == [True, False]
 
 
-def _commas_are_decimal(lines: Sequence[str], decimal: str | None) -> bool:
+def _commas_are_decimal(lines: Sequence[str], options: Options) -> bool:
     """Whether lines like ``12,5`` are one number each rather than two."""
+    decimal = options.decimal
     first = next((i for i, line in enumerate(lines) if is_number(line.strip())), len(lines))
     above, body = lines[:first], [line.strip() for line in lines[first:]]
     body = [line for line in body if not is_missing(line)]
@@ -106,7 +107,8 @@ def _commas_are_decimal(lines: Sequence[str], decimal: str | None) -> bool:
             return True
     if decimal == "," or any(re.match(r"-0,|-?\d+,0\d", line) for line in body):
         return True
-    if any("." in line or line.count(",") > 1 for line in body):
+    two_needed = options.dt is None or "," in str(options.columns).removesuffix(",)")
+    if two_needed or any("." in line or line.count(",") > 1 for line in body):
         return False
     raise SourceError(
         f"{quote(body[0])} may be one number or two; give --decimal , for one, or --delimiter , for two"

@@ -11,7 +11,7 @@ from streams.reading.numbers import is_missing
 from streams.reading.options import Options
 from streams.reading.table import Heading
 
-_SNIFF_LINES = 400
+_SNIFF_LINES = 120
 _SNIFF_CHARACTERS = 200_000
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%^$€].*|[kcmµμunp]?(m|g|V|A|N|W|Pa|Hz|K)|deg\w*|rad|units?|EUR|USD|-|")
 

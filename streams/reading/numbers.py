@@ -70,6 +70,8 @@ def matches(text: pa.Array, pattern: str) -> np.ndarray:
 def tidy(text: pa.Array, extra: Sequence[str] = ()) -> pa.Array:
     """Text without its padding, and null where it spells a missing value."""
     text = pc.utf8_trim_whitespace(text)
+    if (pc.min(pc.binary_length(text)).as_py() or 0) > max(map(len, [*MISSING, *extra])):
+        return text
     missing = pc.is_in(pc.ascii_lower(text), pa.array([*MISSING, *extra]))
     return pc.if_else(missing, None, text) if missing.true_count else text
 

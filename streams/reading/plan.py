@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from streams.reading import numbers, units
 from streams.reading.columns import Survey
-from streams.reading.errors import SourceError, listing, quote
+from streams.reading.errors import NoDataError, SourceError, listing, quote
 from streams.reading.options import Options
 from streams.reading.stamps import Stamps, elapsed, joined
 from streams.reading.table import Reader, Sampled, Table, Wanted
@@ -96,7 +96,7 @@ class Plan:
     ) -> list[int]:
         data = [j for j in free if j not in not_data and survey.kind(j) == "numbers"]
         if not data:
-            raise SourceError(
+            raise NoDataError(
                 f"found no column of numbers to fit among {listing(survey.names)}; name one with --columns"
             )
         empty = [survey.names[j] for j in free if survey.kind(j) == "empty" and survey.names[j] != str(j)]

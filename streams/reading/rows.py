@@ -90,8 +90,9 @@ def decode(table: Table, plan: Plan, strict: bool) -> Rows:
         x[:, k] = _values(table.columns[j], j, plan, sieve)
     if table.unfinished:
         sieve.drop(np.isnan(x.sum(axis=1)), UNFINISHED)
-    if plan.dated and witness is not None and (blank := joined([witness])).null_count:
-        sieve.drop(numbers.mask(blank.is_null()) & np.isnan(x).all(axis=1), None)
+    if plan.dated and witness is not None and np.isnan(x[:, 0]).any():
+        # With no time either, it is a row of bare separators, not a sample.
+        sieve.drop(numbers.mask(joined([witness]).is_null()) & np.isnan(x).all(axis=1), None)
     rows = Rows(x, None, table.places, None, table.cursor, sieve.dropped, table.unfinished, table.progress)
     if plan.stamps:
         cells = joined([table.columns[j] for j in plan.time], plan.options.missing_words)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streams.reading import date_forms, dates, numbers, units
-from streams.reading.errors import SourceError, quote
+from streams.reading.errors import NoDataError, SourceError, quote
 from streams.reading.numbers import Style
 from streams.reading.options import Options
 
@@ -75,7 +75,7 @@ class Stamps:
         self.of_day = False
         sample = sample.drop_null()[:4096]
         if not len(sample):
-            raise SourceError(f"the time column {quote(name)} is empty; name another with --time")
+            raise NoDataError(f"the time column {quote(name)} is empty; name another with --time")
         if numbers.is_text(sample) or numbers.is_numeric(sample):
             self._forms = self._date_forms(sample.cast(pa.string()), options)
         if self._forms or pa.types.is_temporal(sample.type):

@@ -23,7 +23,8 @@ def is_enough(head: Sequence[Lines]) -> bool:
     """Whether these first blocks are all that sniffing needs."""
     content = (line for block in head for line in block.texts() if is_content(line))
     size = sum(len(block.data) for block in head)
-    return size >= HEAD_BYTES or len(list(islice(content, 1000))) == 1000
+    many = sum(block.size for block in head) >= 200_000
+    return size >= HEAD_BYTES or many or len(list(islice(content, 1000))) == 1000
 
 
 class Text:

@@ -150,3 +150,15 @@ def test_speed_holds_each_row_until_it_is_due(tmp_path, monkeypatch):
     arrivals = [(clock[0], len(chunk.t)) for chunk in source]
     np.testing.assert_allclose([at for at, n in arrivals for _ in range(n)], [0, 1, 1, 4.5], atol=0.11)
     assert np.diff([at for at, _ in arrivals]).max() < 0.6
+
+
+@pytest.mark.parametrize("header", ["t,x", "t,x,y"])
+def test_a_feed_that_starts_with_a_missing_value_keeps_the_column(pipe, header):
+    more = ",4" * header.count("y")
+    with streams.open("-") as source:
+        chunks = iter(source)
+        pipe.write(f"{header}\n0,NaN{more}\n".encode())
+        assert len(next(chunks).t) == 0
+        pipe.write(f"1,2.5{more}\n".encode())
+        assert take(chunks, 2)[1] == [0, 1]
+        assert source.columns == tuple(header.split(",")[1:])
