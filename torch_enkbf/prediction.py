@@ -11,7 +11,7 @@ from torch_enkbf.ensemble.cloud import Cloud
 from torch_enkbf.kernels.timing import find_windows
 from torch_enkbf.models.base import LinearModel, Model
 
-_STEPS_PER_RELAXATION = 50
+_STEPS_PER_RELAXATION = 16  # Heun's error in the variance is then about 0.1%
 
 
 def drift_band(model: Model, cloud: Cloud, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,13 +20,11 @@ def drift_band(model: Model, cloud: Cloud, x: Tensor) -> tuple[Tensor, Tensor]:
         drifts = model._drift(x[:, :, None], cloud.points()[:, None])
         return drifts.mean(2), drifts.std(2)
     matrix = model._matrix(x)
-    variance = (
-        (matrix.flatten(1, 2) @ cloud.cov.nan_to_num(0.0, 0.0) * matrix.flatten(1, 2)).sum(-1).view(x.shape)
-    )
+    rows = matrix.flatten(1, 2)
+    variance = (rows @ cloud.cov.nan_to_num(0.0, 0.0) * rows).sum(-1).view(x.shape)
     unknown = ((matrix != 0) & linalg.diagonal(cloud.cov).isinf()[:, None, None]).any(-1)
-    return model._drift(x, cloud.mean[:, None]), variance.clamp(min=1e-300).sqrt().masked_fill(
-        unknown, torch.inf
-    )
+    std = variance.clamp(min=1e-300).sqrt().masked_fill(unknown, torch.inf)
+    return model._drift(x, cloud.mean[:, None]), std
 
 
 def squared_errors(
@@ -39,10 +37,11 @@ def squared_errors(
     window: float,
     delayed: bool,
 ) -> tuple[Tensor, float]:
-    """Return Σ rᵀΓ⁻¹r over the windows of one stream ``x (n, d)``, and their total duration.
+    """Return Σ fᵀΓ⁻¹(fΔt − 2ΔX) over the windows of one stream ``x (n, d)``, and their total duration.
 
-    The residual is r = ΔX − f(X, θ)Δt, with X at the window's start, or if ``delayed`` at the start of the one
-    before, where the fast scale no longer predicts ΔX.
+    That is the squared error Σ |ΔX − fΔt|²/Δt less that of no drift, whose noise would drown it. The drift f is
+    taken at the window's start, or if ``delayed`` at the start of the one before, where the fast scale no longer
+    predicts ΔX.
     """
     weight = linalg.inverse(diffusion) if diffusion.any() else linalg.identity(diffusion)
     total, time = x.new_zeros(()), 0.0
@@ -52,8 +51,8 @@ def squared_errors(
         if len(ends) > skip:
             borders = x[start + np.concatenate([[0], ends])]
             drift = model._drift(borders[: len(ends) - skip], theta)
-            residuals = borders[skip:].diff(dim=0) - drift * x.new_tensor(durations[skip:])[:, None]
-            total, time = total + (residuals @ weight * residuals).sum(), time + float(durations[skip:].sum())
+            excess = drift * x.new_tensor(durations[skip:])[:, None] - 2 * borders[skip:].diff(dim=0)
+            total, time = total + (drift @ weight * excess).sum(), time + float(durations[skip:].sum())
     return total, time
 
 

@@ -49,9 +49,9 @@ class Cloud(NamedTuple):
 
     def points(self) -> Tensor:
         """Return the members in the user's parameters, ``(batch, members, p)``."""
-        return self._parameters(self.latent_points()).clone()
+        return self.parameters(self.latent_points()).clone()
 
-    def _parameters(self, u: Tensor) -> Tensor:
+    def parameters(self, u: Tensor) -> Tensor:
         return u if self.support is None else self.support.parameters(u)
 
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -66,12 +66,12 @@ class Cloud(NamedTuple):
     def bounds(self, deviations: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ends of the latent interval, in the user's parameters."""
         reach = deviations * linalg.diagonal(self.cov).sqrt()
-        ends = self._parameters(self.mean - reach), self._parameters(self.mean + reach)
+        ends = self.parameters(self.mean - reach), self.parameters(self.mean + reach)
         return torch.minimum(*ends), torch.maximum(*ends)
 
     def sample(self, normals: Tensor) -> Tensor:
         """Turn standard ``normals (batch, n, p)`` into parameters."""
-        return self._parameters(self.mean[:, None] + normals @ linalg.root(self.cov).mT)
+        return self.parameters(self.mean[:, None] + normals @ linalg.root(self.cov).mT)
 
     def of(self, stream: int) -> "Cloud":
         one = slice(stream, stream + 1)

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch_enkbf import linalg
 from torch_enkbf.ensemble.support import Support
 
+_MOST_STEPS = 100
+
 
 class Coordinates(NamedTuple):
     """The linear map T from flattened coefficients to parameters, θ = (LC).flatten()[order], and L⁻¹."""
@@ -59,25 +61,44 @@ def with_gaussian(
 
 
 def with_constrained(
-    precision: Tensor, shift: Tensor, coordinates: Coordinates, prior: tuple[Tensor, Tensor], support: Support
+    precision: Tensor,
+    shift: Tensor,
+    coordinates: Coordinates,
+    prior: tuple[Tensor, Tensor],
+    support: Support,
+    start: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Return the mode and the inverse curvature of the posterior in the latent u, by Newton's method."""
+    """Return the mode and the inverse curvature of the posterior in the latent u, by Newton's from ``start``."""
     if not torch.allclose(precision, precision.mT, rtol=1e-12, atol=0):
         # The same estimate and spread from a symmetric precision, so that there is a density to maximise.
         estimate, precision = linalg.solve(precision, shift[..., None]), linalg.symmetric(precision)
         shift = (precision @ estimate)[..., 0]
     precision = coordinates.inverse_transpose(coordinates.inverse_transpose(precision).mT)
     shift = coordinates.inverse_transpose(shift[..., None])[..., 0]
-    prior_precision, u, bounded = linalg.inverse(prior[1]), prior[0], support.bounded(shift)
-    for _ in range(200):
+    prior_precision, bounded = linalg.inverse(prior[1]), support.bounded(shift)
+
+    def expand(u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the log density's gradient, and its curvature: in full, and with only the terms that are positive."""
         theta, slope, bend = support.derivatives(u)
         pull = shift - (precision @ theta[..., None])[..., 0]
-        gradient = slope * pull - (prior_precision @ (u - prior[0])[..., None])[..., 0]
-        # Only the part of the map's own curvature that keeps the matrix positive.
-        curvature = precision * slope[:, None] * slope[..., None] + prior_precision
-        cov = linalg.inverse(curvature + torch.diag_embed((-pull * bend).clamp(min=0)))
-        step = (cov @ gradient[..., None])[..., 0]
-        u = u + step / (step * bounded).abs().amax(-1, keepdim=True).clamp(min=1)
-        if (step.square() <= 1e-22 * linalg.diagonal(cov) + 1e-26 * u.square()).all():
-            break
-    return u, cov
+        gradient = (slope * pull)[..., None] - prior_precision @ (u - prior[0])[..., None]
+        outer = precision * slope[:, None] * slope[..., None] + prior_precision
+        positive = outer + torch.diag_embed((-pull * bend).clamp(min=0))
+        full = outer - torch.diag_embed(pull * bend)
+        return gradient, torch.where(linalg.is_positive(full)[:, None, None], full, positive), positive
+
+    with torch.no_grad():
+        u, moving = prior[0] if start is None else start, torch.ones_like(shift[:, :1], dtype=torch.bool)
+        for _ in range(_MOST_STEPS):
+            gradient, curvature, _ = expand(u)
+            step = (linalg.inverse(curvature) @ gradient)[..., 0]
+            u = u + moving * step / (step * bounded).abs().amax(-1, keepdim=True).clamp(min=1)
+            # Newton's error squares with each step, so this one has left none.
+            moving = moving & ((step * gradient[..., 0]).sum(-1, keepdim=True) > 1e-12)
+            if not moving.any():
+                break
+    if precision.requires_grad or shift.requires_grad or prior[0].requires_grad or prior[1].requires_grad:
+        # The implicit function theorem: a last step of length 0 carries the mode's gradient.
+        gradient, curvature, _ = expand(u)
+        u = u + (linalg.inverse(curvature.detach()) @ (gradient - gradient.detach()))[..., 0]
+    return u, linalg.inverse(expand(u)[2])

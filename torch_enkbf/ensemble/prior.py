@@ -14,6 +14,9 @@ from torch_enkbf.ensemble.support import Support
 class Prior:
     """The user's prior: one distribution for all parameters, or one for each, in a list or a dict by name.
 
+    It stands for the Gaussian that has its mean and variance in the latent parameters, which is exact for normal
+    and log-normal priors. No random number is drawn.
+
     Attributes:
         support: The bounds on θ, or None if there are none.
     """
@@ -36,8 +39,11 @@ class Prior:
             torch.cat(side) for side in zip(*(_bounds(part, self._size) for part in self._parts), strict=True)
         )
         self.support = Support(lower, upper) if (lower.isfinite() | upper.isfinite()).any() else None
-        with torch.inference_mode(False), torch.enable_grad():
-            mean, cov = self._compute()
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                mean, cov = self._compute()
+        except NotImplementedError:
+            raise ValueError(f"prior {self} lacks a mean, a variance or log_prob; try Normal") from None
         if not (mean.isfinite().all() and cov.isfinite().all() and (cov.diagonal() > 0).all()):
             raise ValueError("prior must have a finite mean and a finite, positive variance; try Normal")
         # A prior that is being trained is read again each time.
@@ -70,16 +76,26 @@ def _checked(part: Distribution, size: int) -> Distribution:
     return part
 
 
-def _bounds(part: Distribution, size: int) -> Support:
+def _is_composed(part: Distribution) -> bool:
+    """Whether the user built it from transforms, so that it knows neither its moments nor its true support."""
+    return type(part) is distributions.TransformedDistribution
+
+
+def _bounds(part: Any, size: int) -> Support:
+    if _is_composed(part) and all(transform.bijective for transform in part.transforms):
+        ends = _transformed(part, torch.stack(_bounds(part.base_dist, size))).detach().cpu()
+        return Support(*ends.aminmax(dim=0))
+    support = getattr(part.support, "base_constraint", part.support)  # a mixture's is that of its components
+    sides = (getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf))
     return Support(
-        *(
-            torch.as_tensor(getattr(part.support, name, default), dtype=torch.float64)
-            .detach()
-            .cpu()
-            .expand(size)
-            for name, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
-        )
+        *(torch.as_tensor(side, dtype=torch.float64).detach().cpu().expand(size) for side in sides)
     )
+
+
+def _transformed(part: Any, values: Tensor) -> Tensor:
+    for transform in part.transforms:
+        values = transform(values)
+    return values
 
 
 def _latent_moments(part: Any, size: int) -> tuple[Tensor, Tensor]:
@@ -88,22 +104,33 @@ def _latent_moments(part: Any, size: int) -> tuple[Tensor, Tensor]:
     support = _bounds(part, size)
     if isinstance(part, distributions.Normal | distributions.LogNormal):
         mean, variance = part.loc.double(), part.scale.double().square()
-    elif not support.bounded(support.lower).any():
+    elif not (_is_composed(part) or support.bounded(support.lower).any()):
         mean, variance = part.mean.double(), part.variance.double()
     else:
-        mean, variance = _by_quadrature(part, support)
+        theta, weights = _quadrature(part, size)
+        u = support.latent(theta).nan_to_num(0.0, 0.0, 0.0)  # a node that rounds onto a bound has no weight
+        mean = (weights * u).sum(0)
+        variance = (weights * (u - mean).square()).sum(0)
     return mean.expand(size), variance.expand(size).diag()
 
 
-def _by_quadrature(part: Distribution, support: Support) -> tuple[Tensor, Tensor]:
-    """Integrate over u on a sinh grid, which resolves narrow and wide priors alike and draws no random number."""
+def _quadrature(part: Any, size: int) -> tuple[Tensor, Tensor]:
+    """Return nodes and weights ``(n, size)`` on a sinh grid in u, which resolves narrow and wide priors alike."""
+    if _is_composed(part):
+        nodes, weights = _quadrature(part.base_dist, size)
+        return _transformed(part, nodes), weights
+    support, middle = _bounds(part, size), _middle(part).detach().double()
+    bounded = support.bounded(middle)
+    unit = 1.0 if bounded.all() else torch.where(bounded, 1.0, part.stddev.detach().double())
+    grid = torch.linspace(-13.0, 13.0, 2001, dtype=torch.float64, device=middle.device)[:, None]
+    theta, slope, _ = support.derivatives(support.latent(middle) + 1e-4 * unit * grid.sinh())
+    density = part.log_prob(theta).nan_to_num(-math.inf, -math.inf)
+    return theta, (density + (slope.abs() * grid.cosh()).log()).softmax(0)
+
+
+def _middle(part: Distribution) -> Tensor:
+    """Return a value in the bulk of the prior: its median where torch knows that, or else its mean or mode."""
     try:
-        centre = support.latent(part.mean.detach().double()).nan_to_num(0.0, 0.0, 0.0)
+        return part.icdf(torch.tensor(0.5))
     except NotImplementedError:
-        centre = torch.zeros_like(support.lower)
-    grid = torch.linspace(-13.0, 13.0, 2001, dtype=torch.float64, device=centre.device)[:, None]
-    u = centre + 1e-4 * grid.sinh()
-    theta, slope, _ = support.derivatives(u)
-    weights = (part.log_prob(theta) + (slope.abs() * grid.cosh()).log()).softmax(0)
-    mean = (weights * u).sum(0)
-    return mean, (weights * (u - mean).square()).sum(0)
+        return part.mean if part.mean.isfinite().all() else part.mode

@@ -10,21 +10,24 @@ from torch_enkbf import linalg
 from torch_enkbf.clock import Steps
 from torch_enkbf.ensemble import posterior
 from torch_enkbf.ensemble.cloud import Cloud
+from torch_enkbf.ensemble.relinearising import Relinearising
 from torch_enkbf.ensemble.rule import Belief, Rule, Setting, piece_size
-from torch_enkbf.estimate import WARMING_UP
+from torch_enkbf.ensemble.support import Support
+from torch_enkbf.estimate import Scales
 from torch_enkbf.methods.evidence import Evidence, Reading
 from torch_enkbf.methods.layout import Layout
 from torch_enkbf.models.base import LinearModel
-from torch_enkbf.models.design import Anchored, Design, Linearised
+from torch_enkbf.models.design import Anchored, Design
 from torch_enkbf.state import State
-
-_LEAST_REFRESH = 64  # steps between two regressions of a nonlinear drift; later, 5% of the data
 
 
 class SquareRoot(Rule):
-    """A model that is nonlinear in θ is replaced by its regression over the ensemble, renewed on a schedule."""
+    """A model that is nonlinear in θ is replaced by its regression over the ensemble, renewed on a schedule.
 
-    def __init__(self, setting: Setting) -> None:
+    If ``revising``, its latest sums are also redone when that regression has moved.
+    """
+
+    def __init__(self, setting: Setting, revising: bool = True) -> None:
         super().__init__(setting)
         model, count = setting.model, len(setting.model.names)
         self.linear = model if isinstance(model, LinearModel) else None
@@ -40,62 +43,53 @@ class SquareRoot(Rule):
         self._numbers = setting.method._temporaries(layout, affine)
         if self.linear is None:
             self._numbers = max(self._numbers, 4 * setting.members * model.dim)
+        self._nonlinear = Relinearising(self, revising) if self.linear is None else None
 
     def empty(self, like: Tensor, seed: int) -> State:
-        return {"seed": seed, "carry": {}, **self.sums.empty(like)}
+        state = {"seed": seed, "carry": {}, **self.sums.empty(like)}
+        return state | self._nonlinear.empty(like, state) if self._nonlinear else state
 
     def start(self, state: State, first: Tensor) -> None:
         state["origin"] = first.detach().clone()
-        if self.linear is None:
-            self._regress(state, self.belief(state, first).cloud.points())
-            return
-        with torch.no_grad():
-            anchor = self.linear._anchor(state["origin"])
-        if anchor is not None:
-            state["anchor"], state["frame"] = anchor, self.linear._frame(anchor)
+        if self._nonlinear:
+            self._nonlinear.restart(state)
+        if self.linear is not None:
+            with torch.no_grad():
+                anchor = self.linear._anchor(state["origin"])
+            if anchor is not None:
+                state["anchor"], state["frame"] = anchor, self.linear._frame(anchor)
 
     def room(self, state: State, dt: np.ndarray, batch: int) -> int:
+        return self.fitting(state, dt[: self._nonlinear.room(state)] if self._nonlinear else dt, batch)
+
+    def fitting(self, state: State, dt: np.ndarray, batch: int) -> int:
+        """Return how many of the steps ``dt`` the sums can take at once."""
         wanted = min(len(dt), piece_size(batch, self._numbers)) if self._numbers else len(dt)
-        if self.linear is None:
-            wanted = min(wanted, state["refresh"] - state["steps"])
         return self.sums.room(state, wanted)
 
     def advance(self, state: State, steps: Steps) -> None:
+        if self._nonlinear:
+            self._nonlinear.advance(state, steps)
+        if self.linear is not None:
+            self.add(state, steps, Anchored(self.linear, state.get("anchor")))
+
+    def add(self, state: State, steps: Steps, design: Design) -> None:
+        """Add steps to the sums."""
         state.setdefault("carry", {})
         weights = self.sums.weigh(state, steps.dt)
-        self.setting.method._accumulate(self.sums, state, steps, self._design(state), weights)
+        self.setting.method._accumulate(self.sums, state, steps, design, weights)
         state["steps"] += len(steps.dt)
         state["position"] += len(steps.dt)
-        if self.linear is None and state["steps"] == state["refresh"]:
-            belief = self.belief(state, steps.previous)
-            # An estimate that is still warming up may be sure of a wrong value, and would lock the regression there.
-            ready = torch.tensor(
-                [found.status != WARMING_UP for found in belief.findings], device=steps.x.device
-            )
-            self._regress(state, torch.where(ready[:, None, None], belief.cloud.points(), state["ensemble"]))
 
     def interrupt(self, state: State, time: float) -> None:
+        self.pause(state, time)
+        if self._nonlinear:
+            self._nonlinear.interrupt(state, time)
+
+    def pause(self, state: State, time: float) -> None:
+        """Let an outage pass over the sums."""
         super().interrupt(state, time)
         self.sums.forget(state, time)
-
-    def _design(self, state: State) -> Design:
-        if self.linear is None:
-            return Linearised(self.setting.model, state["ensemble"], state["regression"])
-        return Anchored(self.linear, state.get("anchor"))
-
-    def _regress(self, state: State, ensemble: Tensor) -> None:
-        """Take ``ensemble`` for the regression, until the next one is due."""
-        mean = ensemble.mean(1, keepdim=True)
-        anomalies = ensemble - mean
-        slope = anomalies @ linalg.inverse(anomalies.mT @ anomalies)
-        slope = slope - slope.mean(1, keepdim=True)  # rounding would let the mean drift leak into Φ
-        state["ensemble"] = ensemble
-        state["regression"] = torch.cat([slope, 1 / ensemble.shape[1] - slope @ mean.mT], -1)
-        interval = state["steps"] // 20
-        if self.setting.half_life is not None and state["span"] > 0:
-            # About ten times in each half-life; no round number, so that rounding never decides a tie.
-            interval = min(interval, int(self.setting.half_life * state["position"] / (9.87 * state["span"])))
-        state["refresh"] = state["steps"] + max(_LEAST_REFRESH, interval)
 
     def reading(self, state: State) -> Reading:
         redundant = self.linear is not None and self.linear._redundant
@@ -115,16 +109,24 @@ class SquareRoot(Rule):
             ridge = 0 if evidence.ridge is None else torch.diag_embed(evidence.ridge)
             return posterior.solve(precision + ridge, shift, coordinates)
         moments = prior.moments(shift)
-        if prior.support is None:
+        latent = self._nonlinear is not None and self._nonlinear.latent
+        if prior.support is None or latent:
             mean, cov = posterior.with_gaussian(precision, shift, coordinates, moments)
         else:
             if self.linear is not None and "anchor" in state:
                 coordinates = coordinates._replace(inverse_frame=self.linear._frame(-state["anchor"]))
-            mean, cov = posterior.with_constrained(precision, shift, coordinates, moments, prior.support)
+            start = state["around"]["centre"].detach() if "around" in state else None
+            mean, cov = posterior.with_constrained(
+                precision, shift, coordinates, moments, prior.support, start
+            )
         # Only the data's share of the precision is uncertain, which is what widens Student's t.
         shares = (1 - (linalg.diagonal(cov) / linalg.diagonal(moments[1])).amin(-1)).clamp(min=1e-6).tolist()
         evidence.findings = [
-            replace(found, dof=found.dof / share**2)
+            replace(
+                found,
+                dof=found.dof / share**2,
+                scales=_in_parameters(found.scales, prior.support if latent else None),
+            )
             for found, share in zip(evidence.findings, shares, strict=True)
         ]
         return mean, cov
@@ -135,5 +137,13 @@ class SquareRoot(Rule):
         if self.linear is not None and "anchor" in state:
             frame = self.linear._frame(state["anchor"] - other["anchor"])
         self.sums.merge(state, other, frame)
-        if self.linear is None:
-            self._regress(state, self.belief(state, state["origin"]).cloud.points())
+        if self._nonlinear:
+            self._nonlinear.restart(state)
+
+
+def _in_parameters(scales: Scales | None, support: Support | None) -> Scales | None:
+    """Take estimates of the latent parameters to the user's own."""
+    if scales is None or support is None:
+        return scales
+    theta, slope, _ = support.derivatives(scales.mean)
+    return scales._replace(mean=theta, std=scales.std * slope.abs())

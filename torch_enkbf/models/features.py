@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_enkbf import checks
 from torch_enkbf.models.base import LinearModel, call_user, check_size
+from torch_enkbf.models.trial import evaluating
 
 
 def _names(dim: int, count: int) -> list[str]:
@@ -35,7 +36,7 @@ class Features(LinearModel):
         device = None if weight is None else weight.device
         states = torch.ones(2, checks.whole("dim", dim), dtype=torch.float64, device=device)
         try:
-            with torch.no_grad():
+            with torch.no_grad(), evaluating(module):
                 shape = tuple(call_user(module, states).shape)
         except RuntimeError as error:
             raise ValueError(f"module must accept states of shape (n, {dim}): {error}") from error
@@ -76,5 +77,9 @@ class RandomFeatures(LinearModel):
         self.register_buffer("frequencies", torch.from_numpy(random.standard_normal((count, dim))) / scale)
         self.register_buffer("phases", torch.from_numpy(random.uniform(0, 2 * math.pi, count)))
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        # Follow the device but not the dtype: rounded features would no longer fit the sums made so far.
+        return super()._apply(lambda buffer: buffer.to(fn(buffer).device), recurse)
+
     def _features(self, x: Tensor, anchor: Tensor | None) -> Tensor:
-        return math.sqrt(2 / self._width) * torch.cos(x @ self.frequencies.double().T + self.phases.double())
+        return math.sqrt(2 / self._width) * torch.cos(x @ self.frequencies.T + self.phases)

@@ -1,0 +1,47 @@
+"""Each example runs, and does the job that it claims."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def example(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+
+def test_the_bead_is_calibrated_despite_the_detectors_noise():
+    names = example("bead_calibration")
+    results, true = names["main"](), names["STIFFNESS"]
+    stiffness, lower, upper = results["Auto"]
+    assert abs(stiffness - true) < upper - lower < 0.2 * true
+
+
+def test_the_double_well_is_learned():
+    states, mean, lower, upper = example("double_well")["main"]()
+    true = states - states**3
+    assert mean.sign().diff(dim=0).count_nonzero() == 3  # two wells and the barrier between them
+    assert (mean - true).square().mean().sqrt() < 0.2
+    assert ((lower < true) & (true < upper)).double().mean() >= 0.75
+
+
+def test_the_network_learns_the_drift():
+    names = example("online_network")
+    losses, filt = names["main"]()
+    states = torch.linspace(-1.5, 1.5, 50, dtype=torch.float64)[:, None]
+    assert np.mean(losses[-60:]) < np.mean(losses[:20]) - 0.1
+    true = names["true_drift"](states)
+    assert (filt.drift(states)[0] - true).square().mean() < 0.1 * true.square().mean()
+
+
+def test_the_controller_holds_a_plant_that_escapes_without_learning():
+    names = example("controller")
+    path, estimate = names["main"](learning=True)
+    assert np.mean(path[-200:]) == pytest.approx(names["TARGET"], abs=0.15)
+    assert np.std(path[-200:]) < 0.35  # with a and b known it would be 0.25
+    assert abs(estimate.mean[0] - 3) < 3 * estimate.std[0]
+    assert abs(names["main"](learning=False)[0][-1]) > 1e6
