@@ -3,7 +3,7 @@
 import math
 import sys
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,8 +14,8 @@ from torch_enkbf.cli import boards, report, terminal
 from torch_enkbf.cli.feeding import Feeder
 from torch_enkbf.cli.models import scale_warning
 from torch_enkbf.cli.options import Address, Fitting, Json, Quiet, Reading, flag, number
-from torch_enkbf.cli.progress import Progress
 from torch_enkbf.cli.resuming import Checkpoint, StopSignals
+from torch_enkbf.cli.watching import Watcher
 
 if TYPE_CHECKING:
     from torch_enkbf import Estimate
@@ -68,6 +68,8 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
     with ExitStack() as stack:
         source = reading.open(address, follow=running.follow, speed=running.speed)
         stack.callback(source.close)
+        if source.live and sys.stderr.isatty() and not output.quiet:
+            terminal.note(f"listening to {source.address}; Ctrl-C ends the run and prints the result")
         alarm = None if running.alarm is None else enkbf.ChangeAlarm(false_alarm_time=running.alarm)
         filt = fitting.filter(source.dim, half_life=running.half_life, alarm=alarm)
         if output.plot is not None:
@@ -80,8 +82,13 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
             if checkpoint.resume():
                 terminal.note(f"resuming from {running.checkpoint} at {filt.estimate().samples:,} samples")
 
+        logdir = output.logdir
+        if logdir is None and not output.no_tensorboard:
+            logdir = boards.default_logdir(source.address, running.checkpoint)
         signals = stack.enter_context(StopSignals(source.close))
-        watcher = stack.enter_context(_Watcher(filt, source, running, output))
+        watcher = stack.enter_context(
+            Watcher(filt, source, logdir, json_lines=output.json_lines, quiet=output.quiet)
+        )
         last_line = _consume(source, filt, checkpoint, watcher, signals, alarms=alarm is not None)
         try:
             if checkpoint is not None:
@@ -97,8 +104,8 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
             _present(estimate, filt, source, output)
             if warning := scale_warning(fitting.model, filt):
                 terminal.warn(warning)
-    if watcher.logdir is not None and not output.quiet:
-        terminal.note(f"view the curves with: {boards.view_command(watcher.logdir)}")
+    if logdir is not None and not output.quiet:
+        terminal.note(f"view the curves with: {boards.view_command(logdir)}")
     # A signal is how a feed ends, but it leaves a file unfinished.
     if signals.received is not None and not source.live:
         terminal.warn("stopped by a signal; the result is of the rows read so far")
@@ -109,7 +116,7 @@ def _consume(
     source: Any,
     filt: Any,
     checkpoint: Checkpoint | None,
-    watcher: "_Watcher",
+    watcher: Watcher,
     signals: StopSignals,
     alarms: bool,
 ) -> tuple[Any, Any] | None:
@@ -139,63 +146,19 @@ def _consume(
     return None
 
 
-class _Watcher(ExitStack):
-    """Shows each estimate: in TensorBoard, on the progress bar, and as JSON lines."""
-
-    def __init__(self, filt: Any, source: Any, running: Running, output: Output) -> None:
-        super().__init__()
-        self._filt, self._source, self._json_lines = filt, source, output.json_lines
-        self.failure: ValueError | None = None
-        self.logdir, self._monitor = None, None
-        first = filt.estimate()
-        self._alarms = first.alarms
-        if not output.no_tensorboard:
-            self.logdir = output.logdir or boards.default_logdir(source.address, running.checkpoint)
-            notes = terminal.plain(f"source: {source.address}, columns: {', '.join(source.columns)}")
-            monitor = boards.open_monitor(self.logdir, filt=filt, columns=source.columns, notes=notes)
-            self._monitor = self.enter_context(monitor)
-            # This drops whatever a killed run logged after its last checkpoint.
-            self._monitor.log(first)
-        shares_terminal = output.json_lines and sys.stdout.isatty()
-        self._progress = Progress(quiet=output.quiet or shares_terminal)
-        self._bar = self.enter_context(ExitStack())
-        self._bar.enter_context(self._progress)
-
-    def see(self, estimate: "Estimate", *, last: bool = False) -> None:
-        if self._monitor is not None:
-            self._monitor.log(estimate)
-        self._progress.show(estimate, self._source.progress)
-        if estimate.alarms > self._alarms and (alarm := estimate.last_alarm) is not None:
-            self._alarms = estimate.alarms
-            terminal.note(f"alarm {estimate.alarms}: {report.describe_alarm(alarm)}")
-            self._line({"event": "alarm", **alarm._asdict(), "alarms": estimate.alarms})
-        if self._json_lines and not last:
-            self._line({"event": "estimate", **report.as_json(estimate, self._filt.model)})
-
-    def finish(self) -> "Estimate":
-        estimate = self._filt.estimate()
-        self.see(estimate, last=True)
-        self._bar.close()
-        return estimate
-
-    def _line(self, event: dict[str, Any]) -> None:
-        if self._json_lines and self.failure is None:
-            try:
-                terminal.write_json(event)
-            except ValueError as error:
-                # Raised once the chunk is in, when the checkpoint can be saved.
-                self.failure = error
-
-
 def _present(estimate: "Estimate", filt: Any, source: Any, output: Output) -> None:
+    # The filter's count is the one that matters, and only it heeds --max-gap.
+    read = replace(source.report, outages=estimate.outages)
     if output.json or output.json_lines:
-        result = {**report.as_json(estimate, filt.model), "source": source.report.to_dict()}
+        result = {**report.as_json(estimate, filt.model), "source": read.to_dict()}
         terminal.write_json({"event": "result", **result} if output.json_lines else result)
+        for warning in read.warnings:
+            terminal.warn(warning)
         if estimate.message:
             terminal.warn(f"{estimate.status}: {estimate.message}")
         report.show_warnings(estimate)
     else:
-        terminal.write(*str(source.report).split("\n"), "")
+        terminal.write(*str(read).split("\n"), "")
         report.show(estimate, filt.model)
     if output.plot is not None:
         from torch_enkbf.monitor.pictures import drift_figure

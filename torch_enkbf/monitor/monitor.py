@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 Truth = Mapping[str, float] | Sequence[float] | float
 
 _MOST_CHARTS = 24
-_FIRST_PICTURE_SECONDS = 5.0
 _PICTURE_SECONDS = 30.0
 
 
@@ -109,9 +108,9 @@ class Monitor:
             raise ValueError("this Monitor is closed; make a new one")
         if not hasattr(estimate, "samples"):
             raise TypeError(f"log takes an Estimate, as from filt(x, t), not {type(estimate).__name__}")
-        truth = self._truth if truth is None else truth
-        if callable(truth):
-            truth = truth(summaries.typical(estimate.time) or 0.0)
+        if truth is None:
+            given = self._truth
+            truth = given(summaries.typical(estimate.time) or 0.0) if callable(given) else given
         samples = estimate.samples
         step = samples if isinstance(samples, int) else int(summaries.as_array(samples).max())
         point = _Point(estimate, _by_name(truth, estimate.names), step, time.monotonic())
@@ -175,7 +174,7 @@ class Monitor:
         self._rate_from = point
         self._alarms = summaries.total(point.estimate.alarms)
         self._remarks = ""
-        self._drawn, self._next_picture = -1, point.clock + _FIRST_PICTURE_SECONDS
+        self._drawn, self._next_picture = -1, point.clock + _PICTURE_SECONDS
         self._sink.start(point.step)
         self._sink.add(self._charts.layout(point.truth), point.step)
         configuration = f"{point.estimate.description}\n{self._notes}".strip()
@@ -213,7 +212,11 @@ class Monitor:
             figures = {"estimate_against_delay": pictures.scales_figure(estimate, self._charts.positions)}
             if self._filt is not None:
                 figures["drift"] = pictures.drift_figure(self._filt, self._columns, self._level)
-            values += [summaries.image(tag, *pictures.png(f)) for tag, f in figures.items() if f is not None]
+            values += [
+                summaries.image(f"pictures/{tag}", *pictures.png(f))
+                for tag, f in figures.items()
+                if f is not None
+            ]
         with self._lock:
             for value in values:
                 self._sink.add(value, point.step)

@@ -58,7 +58,7 @@ def drift_figure(filt: Any, columns: Sequence[str] | None = None, level: float =
         return None
     dim = len(lower)
     labels = [_label(name) for name in columns or (["x"] if dim == 1 else ["x_0", "x_1"])]
-    ticks = np.linspace(lower, upper, 200 if dim == 1 else 21).T
+    ticks = np.linspace(lower, upper, 200 if dim == 1 else 25).T
     grid = np.stack(np.meshgrid(*ticks), axis=-1)
     with torch.no_grad():
         parts = filt.drift(torch.from_numpy(grid.reshape(-1, dim)), level=level)
@@ -93,7 +93,7 @@ def _field(grid: np.ndarray, mean: np.ndarray, band: Sequence[np.ndarray], label
     x, y = grid[..., 0], grid[..., 1]
     for i, axes in enumerate(panels):
         half_width = (band[1] - band[0])[..., i] / 2
-        shading = axes.pcolormesh(x, y, half_width, cmap="Oranges", vmin=0, shading="gouraud")
+        shading = axes.pcolormesh(x, y, half_width, cmap="Oranges", vmin=0, alpha=0.7)
         figure.colorbar(shading, label="half-width of the band")
         if np.ptp(mean[..., i]) > 0:
             axes.clabel(axes.contour(x, y, mean[..., i], colors="k", linewidths=1), fontsize=9)
@@ -107,10 +107,14 @@ def _field(grid: np.ndarray, mean: np.ndarray, band: Sequence[np.ndarray], label
 def _panels(count: int) -> tuple[Figure, list[Any]]:
     across = min(count, 2)
     down = -(-count // across)
-    figure = Figure(figsize=(1.4 + 4.6 * across, 0.8 + 3.2 * down), dpi=90, layout="constrained")
+    width, height = 1.0 + 5.0 * across, 0.8 + 3.4 * down
+    figure = Figure(figsize=(width, height), dpi=90)
+    # Fixed margins, in inches: a layout engine would draw everything twice.
+    figure.subplots_adjust(1.0 / width, 0.6 / height, 1 - 0.5 / width, 1 - 0.7 / height, 0.3, 0.25)
     panels = [figure.add_subplot(down, across, i + 1) for i in range(count)]
     for axes in panels:
         axes.grid(alpha=0.3)
+        axes.locator_params(nbins=6)
     return figure, panels
 
 

@@ -28,8 +28,9 @@ def as_array(value: Any) -> np.ndarray:
 class Charts:
     """The parameters that get charts, and their tags.
 
-    Margin charts match tags as regular expressions from the start. A tag here is ``name/mean`` with only
-    word characters in the name, so it matches itself and nothing else.
+    Margin charts match tags as regular expressions from the start. A tag here is like ``estimate/name/mean``,
+    with only word characters in the name, so it matches itself and nothing else. TensorBoard opens on the
+    first group in the alphabet, which is why no other begins with an earlier letter.
     """
 
     def __init__(self, names: Sequence[str], shown: Sequence[str], level: float) -> None:
@@ -53,9 +54,12 @@ class Charts:
         category = layout_pb2.Category(title=f"Estimates with {100 * self._level:g}% intervals")
         for i, tag in self._tags.items():
             margin = category.chart.add(title=printable(self.names[i])).margin
-            margin.series.add(value=f"{tag}/mean", lower=f"{tag}/lower", upper=f"{tag}/upper")
+            margin.series.add(
+                value=f"estimate/{tag}/mean", lower=f"interval/{tag}/lower", upper=f"interval/{tag}/upper"
+            )
             if self.names[i] in truth:
-                margin.series.add(value=f"{tag}/truth", lower=f"{tag}/truth", upper=f"{tag}/truth")
+                line = f"truth/{tag}/value"
+                margin.series.add(value=line, lower=line, upper=line)
         result = encode.custom_scalars({})
         result.value[0].tensor.string_val[0] = layout_pb2.Layout(category=[category]).SerializeToString()
         return result
@@ -73,16 +77,16 @@ class Charts:
         summary = Summary()
         mean, known = as_array(estimate.mean), ~np.isinf(as_array(estimate.std))
         if mean.ndim == 2:
-            groups = {f"{tag}/streams": mean[known[:, i], i] for i, tag in self._tags.items()}
+            groups = {f"histograms/{tag}/streams": mean[known[:, i], i] for i, tag in self._tags.items()}
         else:
             members = None if estimate.ensemble is None else as_array(estimate.ensemble)
             groups = {
-                f"{tag}/ensemble": members[:, i]
+                f"histograms/{tag}/ensemble": members[:, i]
                 for i, tag in self._tags.items()
                 if members is not None and known[i]
             }
         if len(self._tags) < len(self.names):
-            groups["all_parameters/means"] = mean[known]
+            groups["histograms/all_means"] = mean[known]
         for tag, values in groups.items():
             values = values[np.abs(values) <= _FLOAT32_MAX]
             if values.size:
@@ -97,11 +101,11 @@ class Charts:
             streams = table[:, ~np.isinf(table[1, :, i]), i]
             if streams.size:
                 values = streams[:, 0] if streams.shape[1] == 1 else np.median(streams, axis=1)
-                yield from zip(
-                    (f"{tag}/{part}" for part in ("mean", "std", "lower", "upper")), values, strict=True
-                )
+                yield f"estimate/{tag}/mean", values[0]
+                for part, value in zip(("std", "lower", "upper"), values[1:], strict=True):
+                    yield f"interval/{tag}/{part}", value
                 if self.names[i] in truth:
-                    yield f"{tag}/truth", truth[self.names[i]]
+                    yield f"truth/{tag}/value", truth[self.names[i]]
 
 
 def text(tag: str, content: str) -> Summary:
@@ -129,14 +133,14 @@ def typical(value: Any) -> float | None:
 
 
 def _health(estimate: "Estimate") -> Iterator[tuple[str, float | None]]:
-    yield from _matrix("diffusion", estimate.diffusion)
-    yield from _matrix("rough_path", estimate.rough_path)
+    yield from _matrix("noise/diffusion", estimate.diffusion)
+    yield from _matrix("noise/rough_path", estimate.rough_path)
     statuses = [estimate.status] if isinstance(estimate.status, str) else list(estimate.status)
-    yield "checks/settled", statuses.count("settled") / len(statuses)
-    yield "checks/delay", typical(estimate.lag)
-    yield "checks/residual_p_value", typical(estimate.residual_check)
+    yield "health/settled", statuses.count("settled") / len(statuses)
+    yield "health/delay", typical(estimate.lag)
+    yield "health/residual_p_value", typical(estimate.residual_check)
     # A running count, so that an alarm survives when the server thins the points.
-    yield "checks/alarms", total(estimate.alarms)
+    yield "health/alarms", total(estimate.alarms)
     yield "stream/elapsed_time", typical(estimate.time)
     yield "stream/skipped_rows", total(estimate.skipped)
     yield "stream/outages", total(estimate.outages)

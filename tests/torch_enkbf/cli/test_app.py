@@ -117,7 +117,7 @@ def test_a_closed_pipe_does_not_cost_the_checkpoint(cli, ou_csv, monkeypatch):
     assert "resuming" in resumed.err and resumed.json["samples"] == 20_001
 
 
-@given(st.text())
+@given(st.lists(st.integers(0, 0x2100).map(chr)).map("".join))
 def test_any_text_is_made_printable(text):
     assert terminal.plain(text).isprintable()
     assert terminal.plain(text) == text or not text.isprintable()

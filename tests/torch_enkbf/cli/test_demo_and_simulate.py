@@ -20,8 +20,8 @@ def test_the_demo_shows_ito_far_from_the_truth_and_auto_covering_it(cli):
     assert "--logdir runs/demo" in result.err
     for method, theta in thetas.items():
         run = read(Path("runs/demo", method))
-        assert len(run["theta/mean"]) > 50 and last(run["theta/truth"]) == 1
-        assert last(run["theta/mean"]) == pytest.approx(theta["mean"])
+        assert len(run["estimate/theta/mean"]) > 50 and last(run["truth/theta/value"]) == 1
+        assert last(run["estimate/theta/mean"]) == pytest.approx(theta["mean"])
 
 
 def test_the_demos_table_has_a_row_a_method(cli):

@@ -20,12 +20,18 @@ def two_bursts(ou_path):
     return "".join(lines[:3000]), "".join(lines[3000:]), pytest.approx(numbers(expected), rel=1e-7)
 
 
+@pytest.fixture
+def patient(monkeypatch):
+    """The broker's watchdog must outlast a new process that imports torch on a busy machine."""
+    monkeypatch.setattr("tests.streams.live.test_network.PATIENCE", 180)
+
+
 def shown(samples):
     """Whether a run whose feed has stalled has put everything in TensorBoard."""
-    return Path("log").exists() and steps(read("log").get("rate/mean", []))[-1:] == [samples]
+    return Path("log").exists() and steps(read("log").get("estimate/rate/mean", []))[-1:] == [samples]
 
 
-def test_a_broker_restart_is_survived_and_the_password_goes_nowhere(two_bursts, broker):  # noqa: F811
+def test_a_broker_restart_is_survived_and_the_password_goes_nowhere(two_bursts, patient, broker):  # noqa: F811
     first, second, expected = two_bursts
     command = [*COMMAND, "run", broker.address, "--checkpoint", "state.pt", "--logdir", "log", "--json"]
     with started(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
@@ -58,5 +64,5 @@ def test_standard_input_is_resumed_from_a_checkpoint(cli, two_bursts):
         assert "3,000 used" in process.stdout.read() and process.wait() == 0
     resumed = subprocess.run([*COMMAND, *arguments, "--json"], input=second, capture_output=True, text=True)
     assert numbers(strict(resumed.stdout)) == expected
-    curve = steps(read("log")["rate/mean"])
+    curve = steps(read("log")["estimate/rate/mean"])
     assert curve == sorted(set(curve)) and curve[0] < 3000 < curve[-1] == 6000

@@ -44,9 +44,9 @@ def test_the_report_for_people_and_a_curve_from_a_short_file(cli, ou_csv):
     (folder,) = Path("runs").iterdir()
     assert f"--logdir {folder}" in err
     run = read(folder)
-    assert len(run["rate/mean"]) > 20 and steps(run["rate/mean"])[-1] == 20_001
+    assert len(run["estimate/rate/mean"]) > 20 and steps(run["estimate/rate/mean"])[-1] == 20_001
     assert "ou.csv" in text(run["configuration/text_summary"])
-    assert {"drift", "estimate_against_delay"} <= set(run)
+    assert {"pictures/drift", "pictures/estimate_against_delay"} <= set(run)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +154,7 @@ def test_alarms_reach_the_terminal_other_programs_and_tensorboard(cli):
     alarms = [event for event in events if event["event"] == "alarm"]
     assert alarms[0]["parameter"] == "rate" and 300 < alarms[0]["time"] < 400
     assert result["event"] == "result" and result["alarms"] == len(alarms) == last(
-        read("log")["checks/alarms"]
+        read("log")["health/alarms"]
     )
     samples = [event["samples"] for event in events if event["event"] == "estimate"]
     assert len(samples) > 20 and samples == sorted(set(samples))

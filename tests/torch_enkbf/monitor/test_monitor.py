@@ -35,23 +35,23 @@ def test_the_curves_are_the_estimates(tmp_path, estimates):
     final = estimates[-1]
     lower, upper = final.interval(0.9)
     expected = {
-        "theta/mean": final.mean[0],
-        "theta/std": final.std[0],
-        "theta/lower": lower[0],
-        "theta/upper": upper[0],
-        "theta/truth": 1.0,
-        "diffusion/0_1": final.diffusion[0, 1],
-        "checks/delay": final.lag,
-        "checks/residual_p_value": final.residual_check,
-        "checks/settled": final.status == "settled",
-        "checks/alarms": 0,
+        "estimate/theta/mean": final.mean[0],
+        "interval/theta/std": final.std[0],
+        "interval/theta/lower": lower[0],
+        "interval/theta/upper": upper[0],
+        "truth/theta/value": 1.0,
+        "noise/diffusion/0_1": final.diffusion[0, 1],
+        "health/delay": final.lag,
+        "health/residual_p_value": final.residual_check,
+        "health/settled": final.status == "settled",
+        "health/alarms": 0,
         "stream/elapsed_time": 99.999,
     }
     for tag, value in expected.items():
         assert run[tag][-1] == (100_000, pytest.approx(float(value), rel=1e-6)), tag
-    assert steps(run["theta/mean"]) == [e.samples for e in estimates if e.std.isfinite().all()]
+    assert steps(run["estimate/theta/mean"]) == [e.samples for e in estimates if e.std.isfinite().all()]
     assert last(run["stream/samples_per_second"]) > 0
-    histogram = last(run["theta/ensemble"])
+    histogram = last(run["histograms/theta/ensemble"])
     assert histogram[:, 2].sum() == len(final.ensemble)
     assert histogram[-1, 1] == pytest.approx(float(final.ensemble.max()))
     configuration = text(run["configuration/text_summary"])
@@ -64,7 +64,9 @@ def test_the_rough_path_estimate_is_shown(tmp_path):
     filt, estimates = fitted(
         enkbf.models.ScaledLinear(source.drift_matrix), source, method=enkbf.RoughPath(0.06)
     )
-    assert last(logged(tmp_path, estimates)["rough_path/1_0"]) == pytest.approx(float(filt.rough_path[1, 0]))
+    assert last(logged(tmp_path, estimates)["noise/rough_path/1_0"]) == pytest.approx(
+        float(filt.rough_path[1, 0])
+    )
 
 
 def test_time_is_elapsed_so_that_float32_keeps_its_digits(tmp_path):
@@ -74,19 +76,19 @@ def test_time_is_elapsed_so_that_float32_keeps_its_digits(tmp_path):
 
 
 def test_the_truth_may_move(tmp_path, estimates):
-    by_time = logged(tmp_path / "a", estimates, truth=lambda t: {"theta": 1 + (t > 50)})["theta/truth"]
+    by_time = logged(tmp_path / "a", estimates, truth=lambda t: {"theta": 1 + (t > 50)})["truth/theta/value"]
     assert {(step > 50_000, float(value)) for step, value in by_time} == {(False, 1), (True, 2)}
     with enkbf.Monitor(tmp_path / "b", pictures=False) as monitor:
         for k, estimate in enumerate(estimates):
             monitor.log(estimate, truth=torch.tensor([k]))
-    assert last(read(tmp_path / "b")["theta/truth"]) == 19
+    assert last(read(tmp_path / "b")["truth/theta/value"]) == 19
 
 
 def test_nothing_is_drawn_of_a_parameter_that_is_not_known_yet(tmp_path):
     filt = enkbf.EnKBF(enkbf.models.OrnsteinUhlenbeck(), dt=0.1)
     run = logged(tmp_path, [filt.estimate(), filt(torch.ones(2))], filt=filt, pictures=True)
-    assert not [tag for tag in run if tag.startswith(("rate", "drift", "estimate"))]
-    assert steps(run["checks/settled"]) == [0, 2]
+    assert not [tag for tag in run if tag.startswith(("estimate", "interval", "histograms", "pictures"))]
+    assert steps(run["health/settled"]) == [0, 2]
 
 
 def test_each_band_matches_its_own_tags_only_and_names_stay_plain(tmp_path):
@@ -110,7 +112,7 @@ def test_each_band_matches_its_own_tags_only_and_names_stay_plain(tmp_path):
 
 def test_a_fast_run_is_thinned_to_a_smooth_curve_that_ends_at_the_last_estimate(tmp_path, estimates):
     many = [replace(estimates[-1], samples=10 * k) for k in range(1, 10_002)]
-    curve = steps(logged(tmp_path, many)["theta/mean"])
+    curve = steps(logged(tmp_path, many)["estimate/theta/mean"])
     assert 200 < len(curve) < 1000
     assert curve[-1] == 100_010
     assert np.diff(curve).min() > 0 and np.diff(curve).max() <= 2100
@@ -121,7 +123,7 @@ def test_no_alarm_is_thinned_away(tmp_path, estimates):
     quiet = [replace(estimates[-1], samples=100_000 + k) for k in range(2)]
     alarmed = [replace(estimates[-1], samples=100_002 + k, alarms=1, last_alarm=alarm) for k in range(3)]
     run = logged(tmp_path, [estimates[0], *quiet, *alarmed])
-    assert run["checks/alarms"][-3:] == [(100_000, 0), (100_002, 1), (100_004, 1)]
+    assert run["health/alarms"][-3:] == [(100_000, 0), (100_002, 1), (100_004, 1)]
     assert re.fullmatch(r"\s*Alarm 1: theta changed.* 99.5", text(run["alarms/text_summary"]))
 
 
@@ -132,7 +134,7 @@ def test_a_stalled_stream_shows_its_newest_estimate(tmp_path, estimates, borrowe
         for estimate in (estimates[0], estimates[-1], replace(estimates[-1], samples=100_001)):
             monitor.log(estimate)
         deadline = time.monotonic() + 30  # Far below the writer's own 120 s.
-        while steps(read(tmp_path).get("theta/mean", []))[-1:] != [100_001]:
+        while steps(read(tmp_path).get("estimate/theta/mean", []))[-1:] != [100_001]:
             assert time.monotonic() < deadline
             time.sleep(0.1)
     if borrowed:
@@ -144,16 +146,17 @@ def test_an_error_in_the_loop_still_writes_the_last_estimate(tmp_path, estimates
         for estimate in (estimates[0], estimates[-1], replace(estimates[-1], samples=100_001)):
             monitor.log(estimate)
         raise KeyError
-    assert steps(read(tmp_path)["theta/mean"])[-1] == 100_001
+    assert steps(read(tmp_path)["estimate/theta/mean"])[-1] == 100_001
 
 
 def test_a_resumed_run_is_one_curve(tmp_path, estimates):
     whole = logged(tmp_path / "whole", estimates)
     logged(tmp_path / "cut", estimates[:15])
     logged(tmp_path / "cut", estimates[9:18])
-    assert logged(tmp_path / "cut", estimates[12:])["theta/mean"] == whole["theta/mean"]
+    assert logged(tmp_path / "cut", estimates[12:])["estimate/theta/mean"] == whole["estimate/theta/mean"]
     assert (
-        logged(tmp_path / "rewound", [*estimates[:15], *estimates[9:]])["theta/mean"] == whole["theta/mean"]
+        logged(tmp_path / "rewound", [*estimates[:15], *estimates[9:]])["estimate/theta/mean"]
+        == whole["estimate/theta/mean"]
     )
 
 
@@ -165,7 +168,7 @@ def test_the_callers_writer_stays_open_and_keeps_its_own_curves(tmp_path, estima
         writer.add_scalar("loss", 2.0, 10**6 + 1)
     run = read(tmp_path)
     assert steps(run["loss"]) == [10**6, 10**6 + 1]
-    assert steps(run["theta/mean"]) == [100_000]
+    assert steps(run["estimate/theta/mean"]) == [100_000]
     assert len(list(tmp_path.rglob("*"))) == 1
 
 
@@ -173,10 +176,10 @@ def test_a_batch_shows_the_median_stream_and_a_histogram_of_all(tmp_path):
     source = streams.OrnsteinUhlenbeck(-1.0, mean=0.0, duration=100, dt=0.01, batch=5)
     filt, estimates = fitted(enkbf.models.OrnsteinUhlenbeck(), source, batch=5)
     run = logged(tmp_path / "all", estimates, truth=source.truth, filt=filt, pictures=True)
-    assert run["rate/mean"][-1] == (10_001, pytest.approx(float(estimates[-1].mean[:, 0].median())))
-    assert last(run["rate/streams"])[:, 2].sum() == 5
+    assert run["estimate/rate/mean"][-1] == (10_001, pytest.approx(float(estimates[-1].mean[:, 0].median())))
+    assert last(run["histograms/rate/streams"])[:, 2].sum() == 5
     one = logged(tmp_path / "one", [estimates[-1][3]])
-    assert last(one["rate/mean"]) == pytest.approx(float(estimates[-1].mean[3, 0]))
+    assert last(one["estimate/rate/mean"]) == pytest.approx(float(estimates[-1].mean[3, 0]))
 
 
 def test_hundreds_of_parameters_give_a_few_charts(tmp_path):
@@ -184,18 +187,20 @@ def test_hundreds_of_parameters_give_a_few_charts(tmp_path):
     _, estimates = fitted(enkbf.models.Linear(15), source, method=enkbf.Ito())
     run = logged(tmp_path / "first", estimates)
     assert len(charts(run)) == 24 and len(run) < 150
-    assert last(run["all_parameters/means"])[:, 2].sum() == 240
-    assert last(run["diffusion/mean_diagonal"]) == pytest.approx(1, abs=0.1)
+    assert last(run["histograms/all_means"])[:, 2].sum() == 240
+    assert last(run["noise/diffusion/mean_diagonal"]) == pytest.approx(1, abs=0.1)
     chosen = logged(tmp_path / "chosen", estimates, parameters=["b_14"])
     assert [chart.title for chart in charts(chosen)] == ["b_14"]
-    assert last(chosen["b_14/mean"]) == pytest.approx(float(estimates[-1].mean[-1]))
+    assert last(chosen["estimate/b_14/mean"]) == pytest.approx(float(estimates[-1].mean[-1]))
 
 
 def test_estimates_that_carry_gradients_are_logged(tmp_path):
     x, t = next(iter(streams.OrnsteinUhlenbeck(-1.0, duration=50, dt=0.05)))
     _, estimates = fitted(enkbf.models.OrnsteinUhlenbeck(), [(x.requires_grad_(), t)], method=enkbf.Ito())
     assert estimates[-1].mean.requires_grad
-    assert last(logged(tmp_path, estimates)["rate/mean"]) == pytest.approx(estimates[-1].mean[0].item())
+    assert last(logged(tmp_path, estimates)["estimate/rate/mean"]) == pytest.approx(
+        estimates[-1].mean[0].item()
+    )
 
 
 def test_a_full_disk_costs_points_and_one_warning_but_not_the_run(tmp_path, estimates):
@@ -214,7 +219,7 @@ def test_a_full_disk_costs_points_and_one_warning_but_not_the_run(tmp_path, esti
                 resource.setrlimit(resource.RLIMIT_FSIZE, usual)
         monitor.log(estimates[13])
     assert len(caught) == 1
-    assert steps(read(tmp_path)["theta/mean"]) == [55_000, 70_000]
+    assert steps(read(tmp_path)["estimate/theta/mean"]) == [55_000, 70_000]
 
 
 def test_misuse_is_named(tmp_path, estimates):

@@ -20,8 +20,8 @@ def test_the_monitor_draws_the_delays_always_and_the_drift_up_to_two_dimensions(
     with enkbf.Monitor(tmp_path, filt=filt, columns=[r"$\nonsense$", "y", "z"][:dim]) as monitor:
         monitor.log(filt.estimate())
     run = read(tmp_path)
-    assert last(run["estimate_against_delay"])[2].startswith(b"\x89PNG")
-    assert ("drift" in run) == (dim <= 2)
+    assert last(run["pictures/estimate_against_delay"])[2].startswith(b"\x89PNG")
+    assert ("pictures/drift" in run) == (dim <= 2)
 
 
 def test_the_drift_picture_shows_the_fitted_line_inside_its_band():

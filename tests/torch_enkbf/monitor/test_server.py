@@ -33,8 +33,8 @@ def test_a_real_server_starts_and_serves_a_resumed_band(tmp_path, estimates):
             ) as reply:
                 return json.load(reply)
 
-        wait_for(lambda: "theta/mean" in get("scalars/tags").get("auto", {}))
-        wait_for(lambda: get("scalars/scalars", run="auto", tag="theta/mean")[-1][1] == 100_000)
+        wait_for(lambda: "estimate/theta/mean" in get("scalars/tags").get("auto", {}))
+        wait_for(lambda: get("scalars/scalars", run="auto", tag="estimate/theta/mean")[-1][1] == 100_000)
         (chart,) = get("custom_scalars/layout")["category"][0]["chart"]
         band, truth = chart["margin"]["series"]
         known = [estimate for estimate in estimates if estimate.std.isfinite().all()]

@@ -1,0 +1,65 @@
+"""What `run` does with the estimates on the way."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch_enkbf.cli import boards, report, terminal
+from torch_enkbf.cli.progress import Progress
+
+if TYPE_CHECKING:
+    from torch_enkbf import Estimate
+
+
+class Watcher(ExitStack):
+    """Shows each estimate: in TensorBoard, on the progress bar, and as JSON lines."""
+
+    def __init__(self, filt: Any, source: Any, logdir: Path | None, *, json_lines: bool, quiet: bool) -> None:
+        super().__init__()
+        self._filt, self._source, self._json_lines = filt, source, json_lines
+        self.failure: ValueError | None = None
+        self._monitor = None
+        first = filt.estimate()
+        self._alarms = first.alarms
+        self._warned: set[str] = set()
+        if logdir is not None:
+            notes = terminal.plain(f"source: {source.address}, columns: {', '.join(source.columns)}")
+            monitor = boards.open_monitor(logdir, filt=filt, columns=source.columns, notes=notes)
+            self._monitor = self.enter_context(monitor)
+            # This drops whatever a killed run logged after its last checkpoint.
+            self._monitor.log(first)
+        shares_terminal = json_lines and sys.stdout.isatty()
+        self._progress = Progress(quiet=quiet or shares_terminal)
+        self._bar = self.enter_context(ExitStack())
+        self._bar.enter_context(self._progress)
+
+    def see(self, estimate: "Estimate", *, last: bool = False) -> None:
+        if self._monitor is not None:
+            self._monitor.log(estimate)
+        self._progress.show(estimate, self._source.progress)
+        if estimate.alarms > self._alarms and (alarm := estimate.last_alarm) is not None:
+            self._alarms = estimate.alarms
+            terminal.note(f"alarm {estimate.alarms}: {report.describe_alarm(alarm)}")
+            self._line({"event": "alarm", **alarm._asdict(), "alarms": estimate.alarms})
+        # A feed may never reach the final report.
+        if self._source.live and not last and estimate.status != "warming up":
+            for warning in set(estimate.warnings) - self._warned:
+                self._warned.add(warning)
+                terminal.warn(f"at {estimate.samples:,} samples: {warning}")
+        if self._json_lines and not last:
+            self._line({"event": "estimate", **report.as_json(estimate, self._filt.model)})
+
+    def finish(self) -> "Estimate":
+        estimate = self._filt.estimate()
+        self.see(estimate, last=True)
+        self._bar.close()
+        return estimate
+
+    def _line(self, event: dict[str, Any]) -> None:
+        if self._json_lines and self.failure is None:
+            try:
+                terminal.write_json(event)
+            except ValueError as error:
+                # Raised once the chunk is in, when the checkpoint can be saved.
+                self.failure = error
