@@ -1,5 +1,6 @@
 """Independent jobs, spread over local processes or a Dask cluster."""
 
+import asyncio
 import multiprocessing
 import os
 import signal
@@ -7,7 +8,14 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager, suppress
 from itertools import chain, islice
@@ -152,8 +160,10 @@ def _cluster(address: str) -> Iterator[_Workers]:
     except ImportError as error:
         raise WorkerError("--scheduler needs Dask; pip install 'torch-enkbf[dask]'") from error
     try:
+        with ThreadPoolExecutor(1) as thread:  # this thread may run an event loop already, as in a notebook
+            thread.submit(asyncio.run, _greet(address)).result()
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except Exception as error:  # another kind of server can make Dask's parser raise anything
         raise WorkerError(
             f"no Dask scheduler answers at {address}; start one with `dask scheduler`, and give its tcp://HOST:PORT"
         ) from error
@@ -180,3 +190,13 @@ def _cluster(address: str) -> Iterator[_Workers]:
         ) from error
     finally:
         client.close()  # the scheduler then drops our jobs
+
+
+async def _greet(address: str) -> None:
+    """A client's own timeout does not cover the handshake, so it would wait for ever on a silent port."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    async with asyncio.timeout(_CONNECT_SECONDS):
+        comm = await connect(address, **Security().get_connection_args("client"))
+        await comm.close()

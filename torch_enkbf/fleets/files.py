@@ -10,7 +10,7 @@ from torch_enkbf.fleets import table
 from torch_enkbf.fleets.record import RECORD_SUFFIX
 
 
-def find_files(patterns: Iterable[str | os.PathLike[str]]) -> dict[str, Path]:
+def find_files(patterns: Iterable[str | os.PathLike[str]], out: Path | None) -> dict[str, Path]:
     """Return each file once, by the name that its pattern gives it, with track2 before track10.
 
     What fleets write is left out. A path that is not there stays in, to get a row with its error.
@@ -19,6 +19,8 @@ def find_files(patterns: Iterable[str | os.PathLike[str]]) -> dict[str, Path]:
     names: dict[Path, str] = {}
     for name in sorted((name for text in texts for name in _expand(text)), key=_natural):
         names.setdefault(Path(os.path.realpath(name)), name)
+    if out is not None:
+        names.pop(Path(os.path.realpath(out)), None)
     files = {text_of(name): Path(name).absolute() for path, name in names.items() if not _is_output(path)}
     if not any(map(os.path.lexists, files.values())):
         raise ValueError(f"there are no data files at {', '.join(texts[:3]) or 'all'}; check the path")

@@ -83,7 +83,7 @@ class Fitter:
                 row = _row(filt, task.facts or facts_of(source))
                 return Outcome(row, pack(filt.state_dict()) if self._keep_state else None)
         except Exception as error:  # whatever is wrong with one source, the others go on
-            return Outcome(error=explain(error))
+            return Outcome(error=explain(error, task.data))
 
     def _fed(self, chunks: Iterable[tuple[Any, Any]]) -> Estimator:
         filt = None
@@ -110,12 +110,14 @@ def facts_of(source: Any) -> dict[str, Any]:
     }
 
 
-def explain(error: Exception) -> str:
-    """Return the one line for the table."""
+def explain(error: Exception, source: Any) -> str:
+    """Return the one line for the table, whose row already names the source."""
     if isinstance(error, OSError) and error.strerror:
         text = f"{error.strerror}; check the path and its permissions"
     else:
         text = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+    if isinstance(source, Path):
+        text = text.removeprefix(f"{source}: ")
     return " ".join(text.split()).encode("utf-8", "backslashreplace").decode() or type(error).__name__
 
 

@@ -97,6 +97,8 @@ class Record:
 def open_record(out: Path | None, with_state: bool) -> Iterator[Record]:
     """Open the record beside the table ``out``, or without one a temporary record."""
     path = None if out is None else out.with_name(f".{out.name}{RECORD_SUFFIX}")
+    if path is not None:
+        path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with closing(_connect(path)) as database:
             yield Record(database, with_state)

@@ -21,6 +21,7 @@ from torch_enkbf.fleets import pooling, stamps, table, tracks
 from torch_enkbf.fleets.files import find_files, text_of
 from torch_enkbf.fleets.fitting import Fitter, Key, Task, explain
 from torch_enkbf.fleets.record import Record, open_record
+from torch_enkbf.models.base import Model
 from torch_enkbf.workers import check_workers, run_jobs
 
 _START_SECONDS = 3.0  # about what workers take to start; a fleet that is done by then does without
@@ -86,17 +87,17 @@ def fleet(
     """
     check_workers(workers, scheduler)
     opener = _opener(open, options if group_by is None else {**options, "group_by": group_by})
-    named = _named(sources, opener)
-    if not callable(filt):
+    path = None if out is None else Path(out).expanduser()
+    if path is not None:
+        table.check_out(path)
+    named = _named(sources, opener, path)
+    if isinstance(filt, Model) or not callable(filt):
         raise TypeError(f"filt must be an EnKBF, an SGD, or a function that builds one, not {filt!r}")
     if isinstance(filt, Estimator):
         filt = Fitter(filt, None, pool).new_filter(filt.model.dim)
     fitter = Fitter(filt, opener, pool)
     if pool and isinstance(filt, Estimator):
         pooling.check_poolable(fitter, filt.model.dim)
-    path = None if out is None else Path(out).expanduser()
-    if path is not None:
-        table.check_out(path)
     settings = None if path is None else _settings(filt, opener)
 
     with open_record(path, pool) as record:
@@ -142,14 +143,14 @@ def _opener(open: Callable[..., Any] | None, options: dict[str, Any]) -> Callabl
     return partial(open, **dict(sorted(options.items())))
 
 
-def _named(sources: Any, opener: Any) -> Mapping[str, Any]:
+def _named(sources: Any, opener: Any, out: Path | None) -> Mapping[str, Any]:
     if isinstance(sources, Mapping) != (opener is None):
         raise TypeError(
             'give paths and a function that opens them, as in fleet(filt, "data/*.csv", streams.open), '
             "or else a dict from names to sources"
         )
     if opener is not None:
-        return find_files([sources] if isinstance(sources, str | os.PathLike) else sources)
+        return find_files([sources] if isinstance(sources, str | os.PathLike) else sources, out)
     named = {text_of(name): source for name, source in sources.items()}
     if not named or len(named) < len(sources):
         raise ValueError("sources must hold at least one source, under names that differ as text")
@@ -172,7 +173,7 @@ def _tasks(record: Record, named: Mapping[str, Any], settings: str | None, split
             else:
                 stamp, size = stamps.fingerprint(data) if settings else "", getattr(data, "nbytes", 0)
         except (OSError, ValueError) as error:
-            record.refuse(Key(name), explain(error))
+            record.refuse(Key(name), explain(error, data))
             continue
         stamp = f"{stamp} {settings}"
         if split is not None:

@@ -67,7 +67,8 @@ def _figures(row: dict[str, Any]) -> dict[str, float | None]:
 
 def _cells(key: Key, row: dict[str, Any]) -> dict[str, Any]:
     warnings = " ".join(row.get("warnings", ())) or None
-    return {"status": "failed", **row, **_figures(row), **key._asdict(), "warnings": warnings}
+    facts = {name: value for name, value in row.items() if name in _BEFORE or name in _AFTER}
+    return {"status": "failed", **facts, **_figures(row), **key._asdict(), "warnings": warnings}
 
 
 def check_out(out: Path) -> None:
@@ -76,7 +77,6 @@ def check_out(out: Path) -> None:
         raise ValueError(f"the table is written as .csv or .parquet; rename {out}")
     if out.exists() and not (is_table(out) or (out.is_file() and not out.stat().st_size)):
         raise ValueError(f"{out} is not a fleet's table, and would be overwritten; give another --out")
-    out.parent.mkdir(parents=True, exist_ok=True)
 
 
 def is_table(path: Path) -> bool:

@@ -32,13 +32,13 @@ def track_tasks(
         except sqlite3.Error:
             raise  # our disk is at fault, not the file
         except Exception as error:
-            record.refuse(Key(name), explain(error))
+            record.refuse(Key(name), explain(error, path))
             return
         record.add_tracks(name, stamp, list(tracks.sizes))
         wanted = []
         for key in (Key(name, label) for label in tracks.sizes):
             if key.track in tracks.errors:
-                record.refuse(key, tracks.errors[key.track])
+                record.refuse(key, explain(tracks.errors[key.track], path))
             elif record.wants(key, stamp):
                 wanted.append(key)
         for key in wanted:
@@ -54,7 +54,7 @@ class _Gathered:
         self._database.execute("CREATE TABLE chunks (track, x, t)")
         self._dim = 1
         self.sizes: dict[str, int] = {}
-        self.errors: dict[str, str] = {}
+        self.errors: dict[str, Exception] = {}
 
     def close(self) -> None:
         self._database.close()
@@ -73,7 +73,7 @@ class _Gathered:
 
     def _fail(self, label: str, error: Exception) -> None:
         self.sizes.setdefault(text_of(label), 0)
-        self.errors[text_of(label)] = explain(error)
+        self.errors[text_of(label)] = error.with_traceback(None)
 
     def _packed(self, item: tuple[Any, tuple[Any, Any]]) -> tuple[str, bytes, bytes | None]:
         label, (x, t) = text_of(item[0]), item[1]
