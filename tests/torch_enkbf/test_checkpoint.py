@@ -140,7 +140,7 @@ def test_particles_are_not_read_under_another_support(tmp_path):
     enkbf.save(
         fed(build(prior=torch.distributions.LogNormal(0, 1), **options), X[:50]), tmp_path / "state.pt"
     )
-    assert_refused(build(prior=Normal(0, 1), **options), tmp_path / "state.pt", "another filter.*prior")
+    assert_refused(build(prior=Normal(0, 1), **options), tmp_path / "state.pt", "another filter.*support")
 
 
 def test_the_prior_and_the_size_of_a_square_root_ensemble_may_change(file):

@@ -97,14 +97,15 @@ def test_nonlinear_tracks_pool_to_about_the_answer_of_one_stream():
         ({"batch": 2}, "batch"),
         ({"alarm": enkbf.ChangeAlarm(100)}, "alarm"),
         ({"model": enkbf.models.Linear(2)}, "model"),
-        ({"model": enkbf.models.ScaledLinear(2 * A)}, "weights"),
+        ({"model": enkbf.models.ScaledLinear(2 * A)}, "another drift"),
         ({"model": enkbf.models.ScaledLinear(A, B=A)}, "model"),
         ({"innovation": "stochastic", "prior": Normal(0, 1), "method": enkbf.Ito()}, "innovation"),
     ],
 )
 def test_unlike_filters_are_refused(options, message):
     plain = {"model": enkbf.models.ScaledLinear(A), "dt": DT}
-    filters = fed(enkbf.EnKBF(**plain), path(2, 50)), enkbf.EnKBF(**plain | options)
+    x = np.stack([path(2, 50)] * 2) if "batch" in options else path(2, 50)
+    filters = fed(enkbf.EnKBF(**plain), path(2, 50)), fed(enkbf.EnKBF(**plain | options), x)
     for ours, theirs in (filters, filters[::-1]):
         state = ours.state_dict()
         with pytest.raises(ValueError, match=message):

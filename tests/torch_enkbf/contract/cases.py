@@ -89,7 +89,7 @@ class Case:
     def data(self, seed=0, rows=None):
         """Return states and times. A little sensor noise makes ``Auto`` leave its finest rung."""
         n = rows or self.rows
-        x = path(self.dim, n, seed, jump=25.0 if self.alarm else 1.0)
+        x = path(self.dim, n, seed, 3 * DT, jump=12.0) if self.alarm else path(self.dim, n, seed)
         x += 0.04 * np.random.default_rng(seed).standard_normal(x.shape)
         t = uneven_times(n) if self.times == "stamps" else None
         if self.times != "regular":
@@ -105,6 +105,7 @@ class Case:
         return fed(self.build(), *self.data()).estimate()
 
 
+EVEN, ODD = slice(0, None, 2), slice(1, None, 2)
 CASES = [
     Case(d.ou, "auto"),
     Case(d.ou, "auto", "stamps", forgets=True),
@@ -147,9 +148,9 @@ CASES = [
 ]
 
 
-def cases(where=lambda case: True):
-    """Run a test on each case that ``where`` accepts."""
-    return pytest.mark.parametrize("case", list(filter(where, CASES)), ids=str)
+def cases(where=lambda case: True, share=slice(None)):
+    """Run a test on each case that ``where`` accepts, or on a ``share`` of those."""
+    return pytest.mark.parametrize("case", list(filter(where, CASES))[share], ids=str)
 
 
 def part(x, t, start, stop=None):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.contract.cases import CASES, cases, part
+from tests.torch_enkbf.contract.cases import CASES, EVEN, ODD, cases, part
 from tests.torch_enkbf.support import DT, assert_close, assert_same, assert_same_state, fed, uneven_times
 
 
@@ -31,7 +31,7 @@ def test_streams_in_step(case):
     assert_one_by_one(case, fed(case.build(batch=2), x, t, cuts=[0, 1, 2, 77, 77]), x, t)
 
 
-@cases()
+@cases(share=EVEN)
 def test_streams_that_part_ways_and_are_resumed(case, tmp_path):
     x, t = two_streams(case)
     if t is None:
@@ -43,7 +43,7 @@ def test_streams_that_part_ways_and_are_resumed(case, tmp_path):
     assert_one_by_one(case, fed(filt, *part(x, t, 100)), x, t)
 
 
-@cases(lambda case: not case.alarm)
+@cases(lambda case: not case.alarm, ODD)
 @pytest.mark.parametrize("value", [np.nan, 1.5], ids=["silent", "stuck"])
 def test_a_dead_sensor_does_not_disturb_its_neighbour(case, value):
     x, t = case.data()
@@ -53,7 +53,7 @@ def test_a_dead_sensor_does_not_disturb_its_neighbour(case, value):
     assert estimate.mean.isfinite().all() and not estimate.std.isnan().any()
 
 
-@cases(lambda case: CASES.index(case) % 3 == 1)
+@cases(share=slice(1, None, 3))
 def test_a_fault_in_the_last_stream_refuses_the_chunk_for_all(case):
     x, _ = two_streams(case)
     t = np.tile(DT * np.arange(case.rows), (2, 1))

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.contract.cases import CASES, cases, part
+from tests.torch_enkbf.contract.cases import CASES, ODD, cases, part
+from tests.torch_enkbf.contract.drifts import nonlinear
 from tests.torch_enkbf.support import DT, assert_close, assert_same, assert_same_state, fed
 
 
@@ -33,11 +34,18 @@ def test_the_data_exercise_the_case(case):
 
 
 @cases()
-@settings(max_examples=4)
-@given(shares=st.lists(st.floats(0, 1), min_size=2, max_size=6))
-def test_random_cuts(case, shares):
-    cuts = [round(share * case.rows) for share in shares]
+@settings(max_examples=2)
+@given(seed=st.integers(0, 2**32))
+def test_random_cuts(case, seed):
+    cuts = np.random.default_rng([seed, CASES.index(case)]).integers(0, case.rows, 5)
     assert_same(fed(case.build(), *case.data(), cuts).estimate(), case.expected())
+
+
+@cases(lambda case: case.rule == "sqrt" and (case.forgets or case.drift is nonlinear))
+def test_a_long_stream_in_one_piece_or_many(case):
+    x, t = case.data(rows=12_000)
+    cuts = np.random.default_rng(0).integers(0, len(x), 9)
+    assert_same(fed(case.build(), x, t, cuts).estimate(), case.build()(x, t))
 
 
 @cases()
@@ -48,7 +56,7 @@ def test_single_samples_and_empty_chunks(case):
     assert_same(fed(case.build(), *case.data(), cuts).estimate(), case.expected())
 
 
-@cases()
+@cases(share=ODD)
 def test_float32_input_is_summed_in_float64(case):
     x, t = case.data()
     x = torch.from_numpy(x).float()

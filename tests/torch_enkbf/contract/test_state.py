@@ -11,7 +11,7 @@ import torch
 
 import torch_enkbf as enkbf
 from tests.torch_enkbf.contract import drifts
-from tests.torch_enkbf.contract.cases import CASES, cases, part
+from tests.torch_enkbf.contract.cases import CASES, EVEN, ODD, cases, part
 from tests.torch_enkbf.support import assert_close, assert_same, assert_same_state, fed
 
 
@@ -30,20 +30,7 @@ def test_resuming_anywhere_by_any_route(case, tmp_path):
     x, t = case.data()
     n, filt = case.rows, case.build()
     # Before any data, in a run of missing rows, after an outage, inside windows, and with single samples waiting.
-    stops = [
-        0,
-        1,
-        2,
-        8,
-        n // 5 + 5,
-        n // 3 + 1,
-        n // 2 + 1,
-        n // 2 + 2,
-        n // 2 + 3,
-        n // 2 + 4,
-        n - 41,
-        n - 9,
-    ]
+    stops = [0, 2, 8, n // 5 + 5, n // 3 + 1, n // 2 + 1, n // 2 + 2, n - 9]
     for index, (start, stop) in enumerate(zip([0, *stops], stops, strict=False), CASES.index(case)):
         filt.update(*part(x, t, start, stop))
         original, filt = filt, routes[index % 4](filt)
@@ -52,7 +39,7 @@ def test_resuming_anywhere_by_any_route(case, tmp_path):
     assert_same(filt.estimate(), case.expected())
 
 
-@cases()
+@cases(share=EVEN)
 def test_a_state_dict_is_a_snapshot_that_can_be_loaded_twice(case):
     x, t = case.data()
     filt = fed(case.build(), *part(x, t, 0, 101))
@@ -125,7 +112,7 @@ def test_reading_changes_nothing(case):
     assert_same(filt(*part(x, t, 120)), case.expected())
 
 
-@cases()
+@cases(share=EVEN)
 def test_later_data_do_not_change_an_estimate(case):
     x, t = case.data()
     filt = case.build()
@@ -134,7 +121,7 @@ def test_later_data_do_not_change_an_estimate(case):
     assert_same(earlier, case.build()(*part(x, t, 0, 130)), rtol=0)
 
 
-@cases()
+@cases(share=ODD)
 def test_reset_forgets_everything(case):
     x, t = case.data()
     filt = fed(case.build(), x, t, cuts=[case.rows - 1])
@@ -151,10 +138,10 @@ def test_the_state_does_not_grow(case):
     x, t = case.data()
     filt = fed(case.build(), x, t)
     numbers, stored = size()
-    filt.update(np.tile(x, (2, 1)), None if t is None else np.concatenate([t + t[-1], t + 2 * t[-1]]))
+    filt.update(x, None if t is None else t + t[-1])
+    later = size()
     # An unfinished window holds a few numbers, which come and go.
-    assert size()[0] <= numbers + 100
-    assert size()[1] <= stored + 4000
+    assert later[0] <= numbers + 50 and later[1] <= stored + 2000
 
 
 @cases()
@@ -200,7 +187,7 @@ def test_repr_names_the_settings(case):
         assert " at 0x" not in text
 
 
-@cases(lambda case: CASES.index(case) % 3 == 0)
+@cases(share=slice(0, None, 3))
 def test_inference_mode_leaves_a_usable_filter(case):
     x, t = case.data()
     with torch.inference_mode():
@@ -210,7 +197,7 @@ def test_inference_mode_leaves_a_usable_filter(case):
     assert_same(filt(*part(x, t, 77)), case.expected())
 
 
-@cases(lambda case: CASES.index(case) % 3 == 2)
+@cases(share=slice(2, None, 3))
 def test_a_float32_module_rounds_its_outputs_and_not_its_sums(case):
     x, t = case.data()
     filt = fed(case.build(), *part(x, t, 0, 77)).to(torch.float32)

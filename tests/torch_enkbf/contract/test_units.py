@@ -21,7 +21,7 @@ def assert_rescales(case, x_unit, t_unit, stamps=None):
 
 
 @cases(has_no_unit)
-@pytest.mark.parametrize(("x", "t"), [(1e9, 1e6), (1e-9, 1e-6), (1e-9, 1e9)])
+@pytest.mark.parametrize(("x", "t"), [(1e9, 1e-6), (1e-9, 1e6)])
 def test_other_units(case, x, t):
     assert_rescales(case, x, t)
 

@@ -1,5 +1,7 @@
 """Each compiled kernel against its plain-torch twin. An input that needs a gradient selects the twin."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -115,20 +117,26 @@ def test_the_ladders_cover_every_layout():
 
 def three_streams(case):
     """Data long enough for several of the kernel's tiles, whose streams call for different rungs."""
-    x, t = zip(*(case.data(seed, rows=2500) for seed in range(3)), strict=True)
+    x, t = zip(*(case.data(seed, rows=1700) for seed in range(3)), strict=True)
     (noise,) = normal(np.shape(x))
     return torch.tensor(np.stack(x)) + noise * torch.tensor([0.0, 0.05, 0.15])[:, None, None], t[0]
 
 
+@cache
+def by_twins(case):
+    x, t = three_streams(case)
+    twin = fed(case.build(batch=3, keep_graph=True), x.requires_grad_(), t, cuts=[2, 333])
+    return twin.state_dict(), twin.estimate()
+
+
 @pytest.mark.parametrize("case", LADDERS, ids=str)
 def test_the_ladder_and_the_chosen_rung(threads, case):
-    x, t = three_streams(case)
-    kernel = fed(case.build(batch=3), x, t, cuts=[1, 6, 1201])
-    twin = fed(case.build(batch=3, keep_graph=True), x.requires_grad_(), t, cuts=[2, 333])
-    ours, twins = kernel.state_dict(), twin.state_dict()
-    for key in (key for key in ours if ".sums." in key):
-        assert_close(ours[key], twins[key], what=key)
-    ours, twins = kernel.estimate(), twin.estimate()
+    kernel = fed(case.build(batch=3), *three_streams(case), cuts=[1, 6, 1201])
+    (state, twins), ours = by_twins(case), kernel.estimate()
+    sums = {key: value for key, value in kernel.state_dict().items() if ".sums." in key}
+    assert len(sums) >= 5
+    for key, value in sums.items():
+        assert_close(value, state[key], what=key)
     assert twins.mean.requires_grad and not ours.mean.requires_grad
     for b in range(3):
         assert_same(twins[b], ours[b], 1e-8)
