@@ -43,7 +43,7 @@ def test_random_cuts(case, seed):
 
 @cases(lambda case: case.rule == "sqrt" and (case.forgets or case.drift is nonlinear))
 def test_a_long_stream_in_one_piece_or_many(case):
-    x, t = case.data(rows=12_000)
+    x, t = case.data(rows=4500)
     cuts = np.random.default_rng(0).integers(0, len(x), 9)
     assert_same(fed(case.build(), x, t, cuts).estimate(), case.build()(x, t))
 

@@ -15,12 +15,10 @@ from torch_enkbf.kernels import descent, particles, rungs, runtime, smoothing
 
 @pytest.fixture(params=[1, 2], ids=["one-thread", "two-threads"])
 def threads(request, monkeypatch):
-    """Set the number of threads, and let even small work be spread over them."""
+    """Give the kernels that many threads, even for small work. Torch keeps one: its own spin while they wait."""
     monkeypatch.setattr(runtime, "_THREADED_WORK", 0)
-    before = torch.get_num_threads()
-    torch.set_num_threads(request.param)
-    yield request.param
-    torch.set_num_threads(before)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: request.param)
+    return request.param
 
 
 def normal(*shapes, scale=1.0):
