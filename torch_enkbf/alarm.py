@@ -52,7 +52,9 @@ class Watch:
     def __init__(self, alarm: ChangeAlarm, setting: Setting) -> None:
         prior = None if isinstance(setting.model, LinearModel) else setting.prior
         self.alarm = alarm
-        self.rule = SquareRoot(replace(setting, method=Auto(), prior=prior, diffusion=None, half_life=None))
+        self.rule = SquareRoot(
+            replace(setting, method=Auto(), prior=prior, diffusion=None, half_life=None), revising=False
+        )
         if self.rule.sums.layout.width > MANY_FEATURES:
             raise ValueError(f"the alarm watches at most {MANY_FEATURES} features; give it a smaller model")
 

@@ -33,6 +33,7 @@ def new_clock() -> State:
         "waited": -math.inf,
         "typical": 0.0,
         "seen": 0,
+        "paused": 0,
         "elapsed": 0.0,
         "samples": 0,
         "skipped": 0,
@@ -40,11 +41,14 @@ def new_clock() -> State:
     }
 
 
-def gaps_between(clock: State, t: np.ndarray) -> np.ndarray:
+def gaps_between(clock: State, t: np.ndarray, hint: float | None = None) -> np.ndarray:
     """Advance the clock through the stamps ``t``, and return the time before each row.
 
     Integer stamps are subtracted as integers, so epoch nanoseconds lose nothing. A NaN stamp takes no time.
+    ``hint`` is the step to expect, in case the very first is a pause.
     """
+    if hint is not None and clock["seen"] == 0:
+        clock["typical"], clock["seen"] = hint, 1
     if t.dtype.kind == "f" and not np.isfinite(t).all():
         if np.isinf(t).any():
             raise ValueError(f"t is infinite at row {np.isinf(t).argmax()}; mark a missing time with NaN")
@@ -95,11 +99,11 @@ def take_steps(
     steady = regular and valid is None and clock["waited"] == 0 and clock["typical"] == gaps[0]
     if steady and (max_gap is None or max_gap >= gaps[0]):
         clock["samples"] += count
-        clock["seen"] = settle(clock["seen"], count)
+        clock["seen"], clock["paused"] = settle(clock["seen"], count), 0
         return gaps, []
     valid = np.ones(count, bool) if valid is None else valid
-    steps, outage, clock["waited"], clock["typical"], clock["seen"] = find_steps(
-        gaps, valid, clock["waited"], clock["typical"], clock["seen"], max_gap or 0.0
+    steps, outage, clock["waited"], clock["typical"], clock["seen"], clock["paused"] = find_steps(
+        gaps, valid, clock["waited"], clock["typical"], clock["seen"], clock["paused"], max_gap or 0.0
     )
     outages = np.flatnonzero(outage).tolist()
     clock["samples"] += len(steps)

@@ -10,7 +10,7 @@ from torch_enkbf.ensemble.square_root import SquareRoot
 from torch_enkbf.estimator import Estimator, checked_setting
 from torch_enkbf.methods.auto import Auto
 from torch_enkbf.methods.base import Method
-from torch_enkbf.models.base import Model
+from torch_enkbf.models.base import LinearModel, Model
 from torch_enkbf.state import map_tensors
 
 _INNOVATIONS = ("sqrt", "deterministic", "stochastic")
@@ -69,11 +69,11 @@ class EnKBF(Estimator):
             model, Auto() if method is None else method, prior, diffusion, half_life, members
         )
         rule = SquareRoot(setting) if innovation == "sqrt" else Particles(setting, innovation)
-        # The square-root ensemble of a linear model is not part of the state, so its size may change.
-        held = None if isinstance(rule, SquareRoot) and rule.linear is not None else setting.members
-        kind: dict[str, Any] = {"estimator": "EnKBF", "innovation": innovation, "members": held}
-        if isinstance(rule, Particles):  # their members are latent values, which the bounds give a meaning
-            kind["support"] = rule.prior.support and [side.tolist() for side in rule.prior.support]
+        kind: dict[str, Any] = {"estimator": "EnKBF", "innovation": innovation, "members": None}
+        # Only the square-root state of a linear model is free of the members, and of their latent coordinates.
+        if not (isinstance(rule, SquareRoot) and isinstance(model, LinearModel)):
+            support = setting.prior.support if setting.prior else None
+            kind |= {"members": setting.members, "support": support and [side.tolist() for side in support]}
         super().__init__(rule, kind, dt, alarm, batch, seed, max_gap, keep_graph)
 
     def _shown(self) -> dict[str, Any]:

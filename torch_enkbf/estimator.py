@@ -143,17 +143,14 @@ class Estimator(Streaming):
     def loss(self, x: Any, t: Any = None) -> Tensor:
         """Return how badly the present estimate predicts a chunk that it has not seen, at the method's scale.
 
-        The loss is ½ Σ rᵀΓ⁻¹r / Σ Δt over the chunk's windows, r being the increment less the predicted one; it
-        is near d/2 for a good model. θ and Γ are held fixed, so the gradient goes to the model's own weights and
-        to ``x``. With a batch, it is the loss of all streams together.
+        The loss is the negative log-likelihood per unit time against no drift, Σ fᵀΓ⁻¹(½fΔt − ΔX) / Σ Δt over the
+        chunk's windows: 0 for no drift, and lower is better. θ and Γ are held fixed, so the gradient goes to the
+        model's own weights and to ``x``. With a batch, it is the loss of all streams together.
         """
         with torch.no_grad():
             cloud, diffusion, findings, _ = Belief.join([self._belief(group) for group in self._groups()])
             theta = cloud.moments()[0].detach()
-        x = inputs.samples("x", x, self.model.dim, self._batch, self._like.device)
-        if t is None and self._dt is None:
-            raise ValueError("the time step is not known: pass the times t, or build the filter with dt=")
-        times = None if t is None else inputs.per_row("t", t, x.shape[1], self._batch)
+        x, times = self._checked(x, t)
         valid = inputs.valid_rows("x", x)
         total, time, window = x.new_zeros(()), 0.0, 0.0
         for b, found in enumerate(findings if x.shape[1] else ()):
@@ -211,9 +208,8 @@ class Estimator(Streaming):
         if len(x) == 0:
             return True
         own = self.model._drift(x.to(self._like.device), theta.to(self._like.device)).to(drift.device)
-        return torch.allclose(
-            own, drift, rtol=0, atol=1e-5 * float(drift.nan_to_num(0, 0, 0).abs().max()), equal_nan=True
-        )
+        size = float(drift.nan_to_num(0, 0, 0).abs().max())
+        return torch.allclose(own, drift, rtol=0, atol=1e-5 * size, equal_nan=True)
 
     def _shown(self) -> dict[str, Any]:
         """Return the arguments to show, beside those that all estimators take."""

@@ -46,14 +46,39 @@ def valid_rows(name: str, x: Tensor) -> np.ndarray | None:
 
 def per_row(name: str, value: Any, count: int, batch: int | None) -> np.ndarray:
     """Return times or steps as int64 or float64, ``(1, n)`` if the streams share them and else ``(batch, n)``."""
-    checked = checks.real(name, value).numpy(force=True)
-    raw = value.cpu() if isinstance(value, Tensor) and not value.is_floating_point() else value
-    whole = not isinstance(raw, np.ma.MaskedArray) and not (
-        isinstance(raw, Tensor) and raw.is_floating_point()
-    )
-    values = np.asarray(raw, np.int64) if whole and np.asarray(raw).dtype.kind in "iu" else checked
+    if isinstance(value, Tensor):
+        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+    values = value
+    if type(value) is not np.ndarray or value.dtype != np.float64:
+        values, given = checks.real(name, value).numpy(), np.asarray(value)
+        if given.dtype.kind in "iu" and not np.ma.is_masked(value):
+            values = given.astype(np.int64)
+        elif name == "t" and given.dtype in (np.float16, np.float32):
+            _check_resolution(given)
     if values.shape == (count,) or (values.shape == () and count == 1):
         return values.reshape(1, count)
     if batch is not None and values.shape == (batch, count):
         return values[:1] if (values == values[0]).all() else values
     raise ValueError(f"{name} must have one entry for each of the {count} rows, but has shape {values.shape}")
+
+
+def _check_resolution(t: np.ndarray) -> None:
+    """Refuse stamps that repeat only because their type has run out of digits."""
+    t = np.atleast_1d(t)
+    gaps, spacing = np.diff(t), np.spacing(np.abs(t[..., 1:]))
+    if (gaps == 0).any() and ((gaps == spacing) | (spacing >= 1)).any():
+        raise ValueError(f"t is {t.dtype}, which cannot tell these times apart; make the stamps as float64")
+
+
+def increments(dx: Tensor, dt: Any, batch: int | None) -> float | np.ndarray:
+    """Check increments ``(batch, n, d)``, and return their durations: a number, or as ``per_row`` does."""
+    if not dx.isfinite().all():
+        raise ValueError("dx is not finite, so the state after it is lost; pass the rest with a new start=")
+    if dt is None:
+        raise ValueError("the time step is not known: pass dt, or build the filter with dt=")
+    if checks.real("dt", dt).ndim == 0:
+        return checks.positive("dt", dt)
+    steps = per_row("dt", dt, dx.shape[1], batch).astype(np.float64)
+    if not (np.isfinite(steps).all() and (steps >= 0).all()):
+        raise ValueError("dt must be finite and not negative")
+    return steps

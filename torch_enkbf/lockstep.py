@@ -76,6 +76,14 @@ class Lockstep:
         state["last"] = x[:, -1].clone()
         _extend_trace(state["trace"], x, state["clock"]["samples"])
 
+    def restart(self, state: State, first: Tensor) -> None:
+        """Take a sample ``(batch, 1, d)`` that no increment leads to."""
+        state["clock"].setdefault("stamp", 0.0)
+        if state.pop("last", None) is not None:
+            self.interrupt(state, 0.0)
+            state["clock"]["outages"] += 1
+        self.absorb(state, first, np.zeros(1), None, False)
+
     def interrupt(self, state: State, time: float) -> None:
         self.rule.interrupt(state["rule"], time)
         if self.watch is not None:

@@ -47,8 +47,5 @@ class SGD(Estimator):
         super().__init__(rule, {"estimator": "SGD"}, dt, alarm, batch, seed, max_gap, keep_graph)
         self._learning_rate = "function" if callable(learning_rate) else learning_rate
 
-    def _can_defer(self) -> bool:
-        return False  # a step can diverge, and then its own chunk must be refused
-
     def _shown(self) -> dict[str, Any]:
         return {"learning_rate": self._learning_rate}

@@ -26,6 +26,15 @@ def map_tensors(state: State, function: Callable[[Tensor], Tensor] | None = None
     return copy
 
 
+def carries_gradient(state: State) -> bool:
+    """Whether any tensor in the tree is part of a graph."""
+    for value in state.values():
+        kind = type(value)
+        if (kind is Tensor and value.requires_grad) or (kind is dict and carries_gradient(value)):
+            return True
+    return False
+
+
 def leaves(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yield each leaf with its dotted path."""
     for key, value in state.items():

@@ -13,9 +13,7 @@ from torch_enkbf import checks, clock, inputs, lockstep
 from torch_enkbf.alarm import ChangeAlarm, Watch
 from torch_enkbf.ensemble.rule import Rule
 from torch_enkbf.inbox import Inbox
-from torch_enkbf.state import State, flatten, leaves, map_tensors, unflatten
-
-_NO_STEP = "the time step is not known: pass the times t, or build the filter with dt="
+from torch_enkbf.state import State, carries_gradient, flatten, map_tensors, unflatten
 
 
 class Held:
@@ -74,7 +72,10 @@ class Streaming(nn.Module):
 
     def _can_defer(self) -> bool:
         """Whether checked samples can wait: nothing about them may be refused, or differentiated, later."""
-        return self._lockstep.rule.affine and self._batch is None and not list(self.model.parameters())
+        rule = self._lockstep.rule
+        return (
+            rule.affine and not rule.can_diverge and self._batch is None and not list(self.model.parameters())
+        )
 
     def _streams(self, count: int) -> Tensor:
         """Return a tensor that stands for ``count`` streams on this module's device."""
@@ -107,11 +108,14 @@ class Streaming(nn.Module):
             self._groups()
             self._update(x, t)
 
-    def _update(self, x: Any, t: Any) -> None:
+    def _checked(self, x: Any, t: Any) -> tuple[Tensor, np.ndarray | None]:
         x = inputs.samples("x", x, self.model.dim, self._batch, self._like.device)
         if t is None and self._dt is None:
-            raise ValueError(_NO_STEP)
-        times = None if t is None else inputs.per_row("t", t, x.shape[1], self._batch)
+            raise ValueError("the time step is not known: pass the times t, or build the filter with dt=")
+        return x, None if t is None else inputs.per_row("t", t, x.shape[1], self._batch)
+
+    def _update(self, x: Any, t: Any) -> None:
+        x, times = self._checked(x, t)
         if x.shape[1]:
             self._absorb(x, times, self._dt)
 
@@ -126,96 +130,62 @@ class Streaming(nn.Module):
         """
         groups, dim, device = self._groups(), self.model.dim, self._like.device
         dx = inputs.samples("dx", dx, dim, self._batch, device)
-        if not dx.isfinite().all():
-            raise ValueError(
-                "dx is not finite, so the state after it is lost; pass the rest with a new start="
-            )
-        if dt is None and self._dt is None:
-            raise ValueError("the time step is not known: pass dt, or build the filter with dt=")
-        steps: Any = self._dt if dt is None else dt
-        if np.ndim(steps) == 0:
-            steps = checks.positive("dt", steps)
-        else:
-            steps = inputs.per_row("dt", steps, dx.shape[1], self._batch).astype(np.float64)
-            if not (np.isfinite(steps).all() and (steps >= 0).all()):
-                raise ValueError("dt must be finite and not negative")
-        last = (
-            torch.cat([group["last"] for group in groups])[:, None]
-            if all("last" in g for g in groups)
-            else None
-        )
-        if start is None and last is None:
+        steps = inputs.increments(dx, self._dt if dt is None else dt, self._batch)
+        nowhere = dx.new_full((1, dim), torch.nan)
+        last = torch.cat([group.get("last", nowhere.expand(group["streams"], -1)) for group in groups])[
+            :, None
+        ]
+        if start is None and last.isnan().any():
             raise ValueError(
                 "the drift depends on the state, so the first increments need start=, the first state"
             )
-        origin = last if start is None else inputs.samples("start", start, dim, self._batch, device)
-        assert origin is not None
-        if origin.shape[1] != 1 or not origin.isfinite().all():
-            raise ValueError(f"start must be one finite state of {dim} coordinates")
-        origin = origin if start is not None or self._keep_graph else origin.detach()
-        path = torch.cat([origin, dx], 1).cumsum(1)
+        origin = last if self._keep_graph else last.detach()
+        if start is not None:
+            origin = inputs.samples("start", start, dim, self._batch, device)
+            if origin.shape[1] != 1 or not origin.isfinite().all():
+                raise ValueError(f"start must be one finite state of {dim} coordinates")
         # Rounding, as of float32 increments, is no jump.
-        fresh = last is None or bool(
-            (
-                (origin - last).abs()
-                > 1e-3 * path.diff(dim=1).abs().sum(1, True) / max(dx.shape[1], 1) + 1e-6 * last.abs()
-            ).any()
-        )
-        if fresh or dx.shape[1]:
-            self._absorb(path if fresh else path[:, 1:], None, steps, fresh)
+        slack = 1e-3 * dx.abs().sum(1, True) / max(dx.shape[1], 1) + 1e-6 * last.abs()
+        continued = ((origin - last).abs() <= slack).flatten(1).all(1)
+        self._absorb(torch.cat([origin, dx], 1).cumsum(1), None, steps, (~continued).cpu().numpy())
 
-    def _absorb(self, x: Tensor, t: np.ndarray | None, dt: Any, fresh: bool = False) -> None:
-        """Take checked rows, at times ``t`` or after steps ``dt``. If ``fresh``, the first row starts a new run."""
+    def _absorb(self, x: Tensor, t: np.ndarray | None, dt: Any, fresh: np.ndarray | None = None) -> None:
+        """Take checked rows, at times ``t`` or else after steps ``dt``.
+
+        With ``fresh``, the first row is where increments start from, and is a new sample for those streams only.
+        """
         if torch.is_inference_mode_enabled():
             # The state must stay usable outside, so it is never made of inference tensors.
             with torch.inference_mode(False), torch.no_grad():
                 return self._absorb(x, t, dt, fresh)
-        held, valid = self._held, inputs.valid_rows("x", x)
-        groups = held.groups
+        held, valid, timing = self._held, inputs.valid_rows("x", x), dt if t is None else t
+        groups, regular = held.groups, isinstance(timing, float)
         if held.graph:
-            groups = [
-                map_tensors(g, torch.clone if self._keep_graph else lambda v: v.detach().clone())
-                for g in groups
-            ]
-        timing = dt if t is None else t
-        ragged = valid is not None and not (valid == valid[0]).all()
-        if ragged or (not isinstance(timing, float) and len(timing) > 1):
+            copy = torch.clone if self._keep_graph else lambda value: value.detach().clone()
+            groups = [map_tensors(group, copy) for group in groups]
+        if self._batch and (_differ(valid) or _differ(fresh) or (not regular and len(timing) > 1)):
             groups = [single for group in groups for single in lockstep.split(group)]
-        # Several groups can be refused one after the other, so they work on copies.
+        # A later group can be refused after an earlier one has moved, so several work on copies.
         groups = [map_tensors(group, torch.clone if len(groups) > 1 else None) for group in groups]
         for b, group in enumerate(groups):
             rows, whole = x if len(groups) == 1 else x[b : b + 1], None if valid is None else valid[b]
-            own: Any = timing if isinstance(timing, float) else timing[b % len(timing)]
-            if fresh:
-                self._restart(group, rows[:, :1])
+            own = timing if regular else timing[b % len(timing)]
+            if fresh is not None:
+                if fresh[b]:
+                    self._lockstep.restart(group, rows[:, :1])
                 rows, whole = rows[:, 1:], None
             if t is None:
                 gaps = clock.gaps_given(group["clock"], own, rows.shape[1])
             else:
-                gaps = clock.gaps_between(group["clock"], own)
-                if (
-                    dt is not None and group["clock"]["seen"] == 0
-                ):  # a hint, in case the very first step is a pause
-                    group["clock"].update(typical=dt, seen=1)
+                gaps = clock.gaps_between(group["clock"], own, dt)
                 if math.isnan(own.sum()):
                     whole = ~np.isnan(own) if whole is None else whole & ~np.isnan(own)
             if len(gaps):
-                self._lockstep.absorb(group, rows, gaps, whole, isinstance(own, float))
+                self._lockstep.absorb(group, rows, gaps, whole, regular)
         held.groups = groups
-        held.graph = torch.is_grad_enabled() and any(map(_carries_gradient, groups))
+        held.graph = torch.is_grad_enabled() and any(map(carries_gradient, groups))
         if held.inbox is not None:
             held.inbox.latest = groups[0]["clock"].get("stamp")
-
-    def _restart(self, group: State, first: Tensor) -> None:
-        """Take a sample that no increment leads to."""
-        group["clock"].setdefault("stamp", 0.0)
-        if "last" in group:
-            self._lockstep.interrupt(group, 0.0)
-            group["last"] = first[:, 0].clone()
-            group["clock"]["samples"] += 1
-            group["clock"]["outages"] += 1
-        else:
-            self._lockstep.absorb(group, first, np.zeros(1), None, False)
 
     def _groups(self) -> list[State]:
         """Return the state, with every sample so far in it."""
@@ -271,5 +241,6 @@ class Streaming(nn.Module):
             self._hold([groups[index] for index in sorted(groups, key=int)])
 
 
-def _carries_gradient(state: State) -> bool:
-    return any(isinstance(value, Tensor) and value.requires_grad for _, value in leaves(state))
+def _differ(flags: np.ndarray | None) -> bool:
+    """Whether the streams of a batch differ in their flags."""
+    return flags is not None and not (flags == flags[0]).all()

@@ -66,15 +66,19 @@ class Particles(Sequential):
         if self.stochastic:
             normals = draw_normal(state, state["seed"], _INNOVATION, (len(durations), size, model.dim))
             noise = torch.from_numpy(normals * np.sqrt(durations)[:, None, None]).to(members.device)
-        if self.linear is not None:
-            if size >= min(model.dim, len(model.names)):
-                state["members"] = move(members, instrument, regressor, response, direct, noise)
-                return
-            # The ensemble is the smallest of the three spaces in which the gain can be solved.
-            instrument, regressor = instrument @ members.mT[:, None], regressor @ members.mT[:, None]
-            direct = direct @ members.mT
-        unit = linalg.identity(members.mT).expand(len(members), -1, -1)
-        state["members"] = move(unit, instrument, regressor, response, direct, noise) @ members
+        if self.linear is not None and size >= min(model.dim, len(model.names)):
+            members = move(members, instrument, regressor, response, direct, noise)
+        else:
+            if self.linear is not None:  # the ensemble is the smallest space in which to solve for the gain
+                instrument, regressor = instrument @ members.mT[:, None], regressor @ members.mT[:, None]
+                direct = direct @ members.mT
+            unit = linalg.identity(members.mT).expand(len(members), -1, -1)
+            members = move(unit, instrument, regressor, response, direct, noise) @ members
+        if not torch.linalg.vector_norm(members).isfinite():
+            raise ValueError(
+                'the members diverged on this chunk, which was refused; use a narrower prior, or innovation="sqrt"'
+            )
+        state["members"] = members
 
     def belief(self, state: State, like: Tensor) -> Belief:
         members = self._members(state, like)

@@ -55,8 +55,10 @@ class Setting:
 class Rule:
     """Moves a belief about θ as steps arrive. It holds settings only; the state is passed in.
 
-    A rule changes nothing in place until it has evaluated the model, the only thing that can refuse a piece.
+    A rule changes nothing in place while it may still refuse a piece.
     """
+
+    can_diverge = False  # if so, checked data can still be refused
 
     def __init__(self, setting: Setting) -> None:
         self.setting, model = setting, setting.model

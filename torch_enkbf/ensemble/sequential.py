@@ -48,6 +48,8 @@ def running(state: State, key: str, values: Tensor, decay: np.ndarray) -> Tensor
 class Sequential(Rule):
     """An unknown diffusion is taken as diagonal, and as the quadratic variation of the windows so far."""
 
+    can_diverge = True
+
     def __init__(self, setting: Setting, name: str) -> None:
         super().__init__(setting)
         if not isinstance(setting.method, Scheme):
@@ -156,6 +158,9 @@ class Sequential(Rule):
             diffusion = torch.diag_embed(state.get("squares", cloud.mean.new_zeros(batch, dim)) / time)
         else:
             diffusion = self.setting.diffusion.to(cloud.mean.device).expand(batch, -1, -1)
-        found = Findings(SETTLED if state["windows"] >= ENOUGH_WINDOWS else WARMING_UP, self.scheme._lag())
+        ready = ~linalg.is_empty(diffusion).all(-1) & (state["windows"] >= ENOUGH_WINDOWS)
+        findings = [
+            Findings(SETTLED if enough else WARMING_UP, self.scheme._lag()) for enough in ready.tolist()
+        ]
         rough_path = self.scheme._rough_path(diffusion, state["area"] / time if "area" in state else None)
-        return Belief(cloud, diffusion, [found] * batch, rough_path)
+        return Belief(cloud, diffusion, findings, rough_path)

@@ -90,12 +90,12 @@ def likeliest_change(
         recent, louder = diffusion_of(late.reshape((count, 1)), noise_since, time, width, dim), 1.0
         for a in range(dim):
             louder = max(louder, recent[a, a] / diffusion[a, a])
-        # The factor is the one measured before the moment, as a change would inflate it; it is good to a fifth.
+        # The factor is the one measured before the moment, as a change would inflate it. A little above 1 it is
+        # chance; well above, the noise follows the state, and the score has heavier tails than the factor tells.
+        inflation = max(1.0, 1 + 1.7 * (factors[slot] - 1.15))
         for i in range(width):
             for j in range(width):
-                late_spread[i, j] = max(factors[slot] - 0.2, 1.0) * (
-                    early_spread[i, j] + louder * late_spread[i, j]
-                )
+                late_spread[i, j] = inflation * (early_spread[i, j] + louder * late_spread[i, j])
         difference, precision = _less(late, early), symmetric(late_spread, 1.0)
         invert(precision)
         squares, statistic = product(transposed(difference), product(precision, difference)), 0.0

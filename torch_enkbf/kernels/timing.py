@@ -19,11 +19,12 @@ def settle(seen: int, count: int) -> int:
 
 @compiled
 def find_steps(
-    gaps: np.ndarray, valid: np.ndarray, waited: float, typical: float, seen: int, max_gap: float
-) -> tuple[np.ndarray, np.ndarray, float, float, int]:
+    gaps: np.ndarray, valid: np.ndarray, waited: float, typical: float, seen: int, paused: int, max_gap: float
+) -> tuple[np.ndarray, np.ndarray, float, float, int, int]:
     """Turn the gaps before all rows into the steps before the valid ones, and mark the outages.
 
-    ``waited`` is the time since the last valid row, or -inf before the first. ``max_gap`` is 0 if not given.
+    ``waited`` is the time since the last valid row, or -inf before the first. ``paused`` is 1 if the last step
+    was an outage. ``max_gap`` is 0 if not given.
     """
     steps = np.empty(len(gaps))
     outage = np.empty(len(gaps), np.bool_)
@@ -42,13 +43,15 @@ def find_steps(
         if step > 0:
             if not known and 1.001 * _EARLY_OUTAGE_STEPS * step < typical:
                 seen = 0  # what passed for typical was a pause
-            # Clipped, so that one outage does not hide the next, yet a slower clock is soon accepted.
-            clipped = min(step, OUTAGE_STEPS * typical) if seen else step
-            seen = min(seen + 1, _MEMORY)
-            typical += (clipped - typical) * (1 / seen)
+            # One outage says nothing about the clock; several in a row are a slower one, which is soon accepted.
+            if paused or not outage[count]:
+                clipped = min(step, OUTAGE_STEPS * typical) if seen else step
+                seen = min(seen + 1, _MEMORY)
+                typical += (clipped - typical) * (1 / seen)
+            paused = int(outage[count])
         count += 1
         waited = 0.0
-    return steps[:count], outage[:count], waited, typical, seen
+    return steps[:count], outage[:count], waited, typical, seen, paused
 
 
 @compiled

@@ -128,9 +128,10 @@ def best_ridge(reading: Reading, gram: Tensor, score: Tensor, noise: Tensor) -> 
     with torch.no_grad():
         values, vectors = torch.linalg.eigh(linalg.symmetric(gram))
         signal = ((vectors.mT @ score).square() * weights[:, None]).sum(-1)
-        factors = torch.logspace(-7, 0, 29, dtype=gram.dtype, device=gram.device)
+        factors = torch.logspace(-6, 0, 25, dtype=gram.dtype, device=gram.device)
         ridges = (factors * trace[:, None])[..., None]
         totals = values.clamp(min=0)[:, None] + ridges
         likelihood = (signal[:, None] / totals + score.shape[-1] * (ridges / totals).log()).sum(-1)
         factor = factors[likelihood.nan_to_num(0.0).argmax(-1)] * needs_ridge(reading, gram)
-    return ((factor * trace)[:, None] * weights).repeat(1, gram.shape[-1])
+    # The likeliest ridge leaves a bias as large as the deviation, which the band would not cover.
+    return ((factor * trace / 16)[:, None] * weights).repeat(1, gram.shape[-1])
