@@ -66,42 +66,54 @@ def _load_tile(
 ) -> None:
     """Fill level 0 with steps ``start`` to ``start + n``, by the trapezoid rule."""
     previous, x, features, matrix, constant, origin = stream
-    dim, count = x.shape[1], len(tile) - x.shape[1]
+    dim, count, z = x.shape[1], features.shape[1] if len(features) else len(matrix), rows + probed
+    # The states, one coordinate a row. With a stride known at compile time, the loop is vectorised.
+    flat = x[start:].ravel()
     for a in range(dim):
         tile[a, 0] = x[start - 1, a] if start else previous[a]
+    if dim == 1:
         for i in range(n):
-            tile[a, at(i + 1)] = x[at(start + i), a]
-    for r in range(count):
-        row = at(dim + r)
-        if len(features):
-            for i in range(n + 1):
-                tile[row, i] = features[at(start + i), r]
-            continue
-        value = constant[r]
-        for i in range(n + 1):
-            tile[row, i] = value
-        for a in range(dim):
-            value = matrix[r, a]
-            if value != 0:
-                for i in range(n + 1):
-                    tile[row, i] += value * tile[a, i]
-    z = rows + probed
-    for r in range(rows):
+            tile[0, at(i + 1)] = flat[at(i)]
+    elif dim == 2:
         for i in range(n):
-            left, right = tile[at(dim + r), i], tile[at(dim + r), at(i + 1)]
-            work[r, at(i + 2)] = left
-            work[at(z + r), at(i + 2)] = 0.5 * (left + right) * steps[at(start + i)]
+            tile[0, at(i + 1)], tile[1, at(i + 1)] = flat[at(2 * i)], flat[at(2 * i + 1)]
+    else:
+        for i in range(n):
+            for a in range(dim):
+                tile[a, at(i + 1)] = flat[at(i * dim + a)]
+    for a in range(dim):
+        row = at(z + rows + a)
+        for i in range(n):
+            work[row, at(i + 2)] = tile[a, at(i + 1)] - tile[a, i]
     for a in range(probed):
         value = origin[a]
         for i in range(n):
             work[at(rows + a), at(i + 2)] = tile[a, i] - value
-    for a in range(dim):
-        row, known = at(z + rows + a), at(dim + rows + a)
-        for i in range(n):
-            work[row, at(i + 2)] = tile[a, at(i + 1)] - tile[a, i]
-        if count > rows:
+    # Each feature at all n + 1 states. Those of b come last, and borrow the row of the durations.
+    for r in range(count):
+        row = at(r if r < rows else z + rows + dim)
+        if len(features):
+            for i in range(n + 1):
+                work[row, at(i + 2)] = features[at(start + i), r]
+        else:
+            offset, value = constant[r], matrix[r, 0]
+            for i in range(n + 1):
+                work[row, at(i + 2)] = offset + value * tile[0, i]
+            for a in range(1, dim):
+                value = matrix[r, a]
+                for i in range(n + 1 if value != 0 else 0):
+                    work[row, at(i + 2)] += value * tile[a, i]
+        target = at(z + r)
+        if r < rows:
             for i in range(n):
-                work[row, at(i + 2)] -= 0.5 * (tile[known, i] + tile[known, at(i + 1)]) * steps[at(start + i)]
+                work[target, at(i + 2)] = (
+                    0.5 * (work[row, at(i + 2)] + work[row, at(i + 3)]) * steps[at(start + i)]
+                )
+        else:
+            for i in range(n):
+                work[target, at(i + 2)] -= (
+                    0.5 * (work[row, at(i + 2)] + work[row, at(i + 3)]) * steps[at(start + i)]
+                )
     for i in range(n):
         work[at(z + rows + dim), at(i + 2)] = steps[at(start + i)]
     if len(weights):
@@ -125,12 +137,12 @@ def _add_level(
     sums, probes, noise, squares, tally = stores
     size = rows + dim
     height = rows + probed + size + 2
-    base, spare = level * height, (len(tally) - 2) * height
+    base = 2 * size + 2 * probed + level // 2 * height
     z = scaled = base + rows + probed
     duration, weight = at(z + size), at(z + size + 1)
     blocks, span = float(n), 0.0
     if weighted:
-        scaled, blocks = spare + size + 2 * probed, 0.0
+        scaled, blocks = size + 2 * probed, 0.0
         for r in range(size):
             for i in range(2, n + 2):
                 work[at(scaled + r), at(i)] = work[at(z + r), at(i)] * work[weight, at(i)]
@@ -163,33 +175,43 @@ def _add_level(
     if len(noise):
         for r in range(size):
             for i in range(2, n + 2):
-                work[at(spare + r), at(i)] = work[at(z + r), at(i)] + 2 * work[at(z + r), at(i - 1)]
-        _add_products(work, (spare, size, 2), (scaled, size), n, noise, level * size * size, size)
+                work[r, at(i)] = work[at(z + r), at(i)] + 2 * work[at(z + r), at(i - 1)]
+        _add_products(work, (0, size, 2), (scaled, size), n, noise, level * size * size, size)
         _add_products(work, (z + rows, dim, 2), (scaled + rows, dim), n, squares, level * dim * dim, dim)
 
     if level >= probe_level and probed:
         for a in range(probed):
-            mean, low, high = at(base + rows + a), at(spare + 2 * a), at(spare + 2 * a + 1)
+            mean, low, high = at(base + rows + a), at(2 * a), at(2 * a + 1)
             for i in range(n):
-                work[high, i] = 1.0
-            for _ in range(power + 1):
+                value = work[mean, i]
+                work[low, at(i + 2)] = value * value if power > 1 else value
+                work[high, at(i + 2)] = work[low, at(i + 2)] * value
+            for _ in range(power - 2):
                 for i in range(n):
-                    work[low, i] = work[high, i]
-                    work[high, i] *= work[mean, i]
+                    work[low, at(i + 2)] = work[high, at(i + 2)]
+                    work[high, at(i + 2)] *= work[mean, i]
         start = ((level + 2) * segments + slot) * 2 * probed * size
-        _add_products(work, (spare, 2 * probed, 0), (scaled, size), n, probes, start, size)
+        _add_products(work, (0, 2 * probed, 2), (scaled, size), n, probes, start, size)
 
 
 @inner
-def _pair_up(work: np.ndarray, base: int, height: int, means: int, source: int, target: int, n: int) -> None:
+def _pair_up(below: np.ndarray, above: np.ndarray, means: int, source: int, target: int, n: int) -> None:
     """Append ``n`` sums of neighbouring blocks to the next level; the first ``means`` rows are averaged."""
-    for r in range(height - 1):
+    for r in range(len(below) - 1):
         scale = 0.5 if r < means else 1.0
-        low, high = at(base + r), at(base + height + r)
         for i in range(n):
-            work[high, at(target + i)] = scale * (
-                work[low, at(source + 2 * i)] + work[low, at(source + 2 * i + 1)]
+            above[r, at(target + i)] = scale * (
+                below[r, at(source + 2 * i)] + below[r, at(source + 2 * i + 1)]
             )
+
+
+@inner
+def _table(rows: int, capacity: int) -> np.ndarray:
+    """Return scratch rows in which column 2 starts a cache line."""
+    width = (2 * capacity + 15) // 8 * 8
+    flat = np.empty(rows * width + 8)
+    offset = (6 - np.int64(flat.ctypes.data) // 8) % 8
+    return flat[offset : offset + rows * width].reshape((rows, width))
 
 
 @compiled
@@ -223,12 +245,14 @@ def climb(
     probed, size, weighted = probes.shape[3] // 2, rows + dim, len(weights) > 0
     shape = (dim, rows, columns, probed, power, probe_level, segments)
     height, capacity = rows + probed + size + 2, min(_TILE, total)
-    # Column 2 of every row starts a cache line.
-    width = (2 * capacity + 15) // 8 * 8
-    flat = np.empty((levels * height + 2 * size + 2 * probed) * width + 8)
-    offset = (6 - np.int64(flat.ctypes.data) // 8) % 8
-    work = flat[offset : offset + len(flat) - 8].reshape((-1, width))
-    tile = np.empty((dim + (features.shape[2] if features.shape[1] else len(matrix)), capacity + 8))
+    # Even and odd levels lie in tables of their own: pairing is vectorised only between different arrays.
+    # Each table starts with spare rows.
+    spare = 2 * size + 2 * probed
+    tables = (
+        _table(spare + (levels + 1) // 2 * height, capacity),
+        _table(spare + levels // 2 * height, capacity),
+    )
+    tile = np.empty((dim, capacity + 8))
     filled = np.zeros(levels + 1, np.int64)
     for b in range(first, last):
         stream = (previous[b], x[b], features[b], matrix, constant[b % len(constant)], origin[b])
@@ -238,11 +262,11 @@ def climb(
             slot = (position + start) // length
             border = min(total, (slot + 1) * length - position)
             n = min(capacity, border - start)
-            _load_tile(work, tile, stream, steps, weights, start, n, rows, probed)
+            _load_tile(tables[0][spare:], tile, stream, steps, weights, start, n, rows, probed)
             start += n
             filled[0] = n
             for level in range(levels):
-                n, base = filled[level], level * height
+                n, base, work = filled[level], spare + level // 2 * height, tables[level % 2]
                 if n < capacity and start < border:
                     break
                 if n == 0:
@@ -259,7 +283,8 @@ def climb(
                 filled[level] = 0
                 if level + 1 < levels:
                     source, target, pairs = 2 - before % 2, 2 + filled[level + 1], (n + before % 2) // 2
-                    _pair_up(work, base, height, rows + probed, source, target, pairs)
+                    above = tables[1 - level % 2][spare + (level + 1) // 2 * height :]
+                    _pair_up(work[base : base + height], above, rows + probed, source, target, pairs)
                     for i in range(pairs if weighted else 0):  # a block weighs as its last step does
-                        work[base + 2 * height - 1, target + i] = work[base + height - 1, source + 2 * i + 1]
+                        above[height - 1, target + i] = work[base + height - 1, source + 2 * i + 1]
                     filled[level + 1] += pairs
