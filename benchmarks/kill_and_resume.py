@@ -8,6 +8,7 @@ land in the middle of a save. Every fifth kill comes during start-up.
 
 import argparse
 import json
+import logging
 import random
 import re
 import subprocess
@@ -74,6 +75,7 @@ def main() -> None:
             start = run_and_kill(folder, paced, moments.uniform(0, 3 if early else 1.5), not early)
             print(f"kill {kill}: had resumed at {start} samples", flush=True)
         found = figures(call(folder, *run))
+        logging.getLogger("tensorboard").setLevel(logging.ERROR)  # It warns of every purge.
         events = EventAccumulator(str(folder / "log"), size_guidance={"tensors": 0}).Reload()
         curve = [event.step for event in events.Tensors("stream/elapsed_time")]
         print("files left:", *sorted(path.name for path in folder.iterdir()))

@@ -51,10 +51,10 @@ class Feeder:
         return self._spent <= _FREE_SECONDS + _SHARE * (time.monotonic() - self._started)
 
     def _estimate(self) -> "Estimate":
-        start = time.monotonic()
+        start = time.thread_time()
         estimate = self._filt.estimate()
         self._estimated_at, self._waiting = time.monotonic(), 0
         # The lesser of two in a row, so that a one-off compilation is not taken for the price.
-        cost = self._estimated_at - start
+        cost = time.thread_time() - start
         self._spent, self._last_cost = self._spent + min(cost, self._last_cost), cost
         return estimate

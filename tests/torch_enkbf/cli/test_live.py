@@ -1,5 +1,6 @@
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from tests.torch_enkbf.monitor.events import read, steps
 def two_bursts(ou_path):
     """The lines of two stretches of a path, and the estimate from both with an outage between."""
     x, t = (np.concatenate([part[:3000], part[4000:7000]]) for part in ou_path)
-    lines = [f'{{"t": {time:.2f}, "x": {value!r}}}\n' for time, (value,) in zip(t, x.tolist(), strict=True)]
+    lines = [f'{{"t": {stamp:.2f}, "x": {value!r}}}\n' for stamp, (value,) in zip(t, x.tolist(), strict=True)]
     expected = enkbf.EnKBF(enkbf.models.OrnsteinUhlenbeck())(x, t).to_dict()
     return "".join(lines[:3000]), "".join(lines[3000:]), pytest.approx(numbers(expected), rel=1e-7)
 
@@ -66,3 +67,25 @@ def test_standard_input_is_resumed_from_a_checkpoint(cli, two_bursts):
     assert numbers(strict(resumed.stdout)) == expected
     curve = steps(read("log")["estimate/rate/mean"])
     assert curve == sorted(set(curve)) and curve[0] < 3000 < curve[-1] == 6000
+
+
+def test_a_followed_file_is_shown_and_warned_of_while_it_runs(cli):
+    cli("simulate", "double-well", "--duration", 1000, "--dt", 0.02, "--out", "well.csv")
+
+    def append_a_row_and_stop():
+        try:
+            wait_for(lambda: shown(50_001))
+            with Path("well.csv").open("a") as file:
+                file.write("1000.02,1\n")
+            wait_for(lambda: shown(50_002))
+        finally:
+            if signal.getsignal(signal.SIGTERM) is not usual:
+                signal.raise_signal(signal.SIGTERM)
+
+    usual = signal.getsignal(signal.SIGTERM)
+    with ThreadPoolExecutor() as pool:
+        writer = pool.submit(append_a_row_and_stop)
+        result = cli("run", "well.csv", "--follow", "--logdir", "log", "--json")
+        writer.result()
+    assert result.json["samples"] == 50_002
+    assert f"samples: {result.json['warnings'][0]}" in result.err

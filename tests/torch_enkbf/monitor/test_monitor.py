@@ -242,3 +242,10 @@ def test_misuse_is_named(tmp_path, estimates):
     monitor.close()
     with pytest.raises(ValueError, match="closed"):
         monitor.log(estimates[0])
+
+
+def test_the_gradient_baseline_is_logged_too(tmp_path):
+    source = streams.OrnsteinUhlenbeck(duration=20, dt=0.01)
+    filt = enkbf.SGD(enkbf.models.ScaledLinear(source.drift_matrix))
+    (estimate,) = (filt(x, t) for x, t in source)
+    assert last(logged(tmp_path, [estimate])["estimate/theta/mean"]) == pytest.approx(estimate.mean.item())
