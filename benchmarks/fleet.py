@@ -1,6 +1,6 @@
 """Fleets: how often the pooled interval holds the true rate, and what a source costs in time and memory.
 
-python benchmarks/fleet.py coverage [REPEATS]
+python benchmarks/fleet.py coverage
 python benchmarks/fleet.py cost
 """
 
@@ -18,8 +18,8 @@ import torch_enkbf as enkbf
 from torch_enkbf.workers import run_jobs
 
 RATE, TRACKS, SAMPLES = 2.0, 200, 300
-# The step between samples, and the deviation of the sensor's noise. The process has a deviation of 0.5.
-CASES = [(0.001, 0.0), (0.01, 0.0), (0.1, 0.0), (0.01, 0.1)]
+# The step between samples, the deviation of the sensor's noise (that of the process is 0.5), and the repeats.
+CASES = [(0.01, 0.0, 200), (0.01, 0.1, 100), (0.001, 0.0, 100), (0.1, 0.0, 100)]
 
 
 def _tracks(count: int, dt: float, noise: float, seed: int) -> np.ndarray:
@@ -45,11 +45,11 @@ def _pooled(dt: float, noise: float, seed: int) -> enkbf.Estimate:
     return pooled.estimate()
 
 
-def coverage(repeats: int = 200) -> None:
+def coverage() -> None:
     warnings.simplefilter("ignore", enkbf.EstimateWarning)
-    print(f"{TRACKS} tracks of {SAMPLES} samples at the rate {RATE}, {repeats} repeats")
-    print("dt     noise  covered  pooled  scatter  std    settled  median track of one repeat")
-    for dt, noise in CASES:
+    print(f"{TRACKS} tracks of {SAMPLES} samples at the rate {RATE}")
+    print("dt     noise  repeats  covered  pooled  scatter  std    settled  median track of one repeat")
+    for dt, noise, repeats in CASES:
         estimates = [_pooled(dt, noise, seed) for seed in range(repeats)]
         first = enkbf.fleet(
             _filter(dt=dt), dict(enumerate(_tracks(TRACKS, dt, noise, 0))), pool=True, workers=1
@@ -61,7 +61,8 @@ def coverage(repeats: int = 200) -> None:
         covered = np.mean((lower < RATE) & (upper > RATE))
         settled = np.mean([estimate.status == "settled" for estimate in estimates])
         print(
-            f"{dt:<6} {noise:<6} {covered:<8.1%} {mean.mean():<7.3f} {mean.std(ddof=1):<8.3f} {std.mean():<6.3f} "
+            f"{dt:<6} {noise:<6} {repeats:<8} {covered:<8.1%} {mean.mean():<7.3f} "
+            f"{mean.std(ddof=1):<8.3f} {std.mean():<6.3f} "
             f"{settled:<8.0%} {np.median(first.table['rate_mean'].drop_null()):.1f}",
             flush=True,
         )
@@ -110,4 +111,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    {"coverage": coverage, "cost": cost}[sys.argv[1]](*map(int, sys.argv[2:]))
+    {"coverage": coverage, "cost": cost}[sys.argv[1]]()

@@ -12,7 +12,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+import numpy as np
 import pyarrow as pa
+from torch import Tensor
 
 from torch_enkbf.enkbf import EnKBF
 from torch_enkbf.estimate import Estimate
@@ -111,7 +114,10 @@ def fleet(
             record.add(task.key, task.stamp, fitter.attempt(task))
             tell()
 
-        jobs = _jobs(tasks, fit_here, _START_SECONDS if workers is None and scheduler is None else 0.0)
+        unasked = workers is None and scheduler is None
+        if unasked and not _can_send(fitter):
+            workers = 1
+        jobs = _jobs(tasks, fit_here, _START_SECONDS if unasked else 0.0)
         with closing(run_jobs(fitter, jobs, workers, scheduler)) as finished:
             for job, outcomes in finished:
                 for task, outcome in zip(job, outcomes, strict=True):
@@ -171,7 +177,7 @@ def _tasks(record: Record, named: Mapping[str, Any], settings: str | None, split
             if isinstance(data, Path):
                 stamp, size = stamps.file_stamp(data), data.stat().st_size
             else:
-                stamp, size = stamps.fingerprint(data) if settings else "", getattr(data, "nbytes", 0)
+                stamp, size = stamps.data_stamp(data) if settings else "", getattr(data, "nbytes", 0)
         except (OSError, ValueError) as error:
             record.refuse(Key(name), explain(error, data))
             continue
@@ -192,8 +198,7 @@ def _jobs(tasks: Iterator[Task], fit_here: Callable[[Task], None], alone: float)
     for count, task in enumerate(tasks):
         if task.size > _LARGE:
             alone = 0.0
-        # An iterator cannot be sent.
-        if alone > 0 or isinstance(task.data, Iterator):
+        if alone > 0 or not _can_send(task.data):
             start = time.monotonic()
             fit_here(task)
             alone -= time.monotonic() - start
@@ -204,3 +209,11 @@ def _jobs(tasks: Iterator[Task], fit_here: Callable[[Task], None], alone: float)
             job = []
     if job:
         yield job
+
+
+def _can_send(value: Any) -> bool:
+    """Whether a worker can be given this; not so a generator, or what holds an open file."""
+    try:
+        return isinstance(value, Path | Tensor | np.ndarray) or bool(cloudpickle.dumps(value))
+    except Exception:  # an object's own hooks can raise anything
+        return False

@@ -3,12 +3,14 @@
 import hashlib
 import inspect
 import io
+import secrets
 from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 from torch import Tensor
 
 
@@ -20,10 +22,18 @@ def file_stamp(path: Path) -> str:
     return fingerprint(str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
+def data_stamp(data: Any) -> str:
+    """Know an array by its contents. Any other source may read from elsewhere, so it never matches."""
+    return fingerprint(data) if isinstance(data, Tensor | np.ndarray) else secrets.token_hex(16)
+
+
 def fingerprint(*values: Any) -> str:
-    """Return a digest of the values that is the same in every process."""
+    """Return a digest of the values that is the same in every process; if they do not pickle, a new one."""
     contents = io.BytesIO()
-    _Describer(contents).dump(values)
+    try:
+        _Describer(contents).dump(values)
+    except Exception:  # an object's own hooks can raise anything
+        return secrets.token_hex(16)
     return hashlib.sha256(contents.getbuffer()).hexdigest()[:32]
 
 
@@ -39,7 +49,8 @@ class _Describer(cloudpickle.Pickler):
             return sorted(map(repr, value))
         if isinstance(value, type) and value.__module__ == "__main__":
             # Cloudpickle would give it a random number.
-            return value.__qualname__, [item for item in vars(value).values() if inspect.isfunction(item)]
+            parts = vars(value).items()
+            return value.__qualname__, [(k, v) for k, v in parts if inspect.isfunction(v) or k[0] != "_"]
         return None
 
     def reducer_override(self, value: Any) -> Any:

@@ -1,10 +1,13 @@
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 
+import streams
 import torch_enkbf as enkbf
 from tests.torch_enkbf.fleets.support import (
     DT,
@@ -120,6 +123,41 @@ def test_arrays_are_known_by_their_contents():
     a, b, c = ou_tracks(3)
     again(ou_filter(dt=DT), {"a": a, "b": b}, None)
     assert again(ou_filter(dt=DT), {"a": a.copy(), "b": c}, None).reused == 1
+
+
+def test_other_sources_in_a_dict_are_always_redone_and_need_not_pickle():
+    for _ in range(2):
+        sources = {"file": streams.open("data/t0.csv"), "lazy": (c for c in streams.open("data/t1.csv"))}
+        result = again(sources=sources, open=None, workers=2)
+        assert (result.reused, column(result, "samples")) == (0, [100, 100])
+
+
+SCRIPT = """
+import torch
+import torch_enkbf as enkbf
+from torch_enkbf.fleets.stamps import fingerprint
+
+class Powers(torch.nn.Module):
+    top = 2
+
+    def __init__(self):
+        super().__init__()
+        self.words = {"a", "b", "c", "d"}
+
+    def forward(self, x):
+        return torch.cat([x, x**self.top], -1)
+
+for Powers.top in (2, 3):
+    print(fingerprint(enkbf.EnKBF(enkbf.models.Features(Powers(), 1), prior=torch.distributions.Normal(0.0, 1.0))))
+"""
+
+
+def test_a_scripts_own_model_has_the_same_stamp_in_every_process(capsys):
+    Path("script.py").write_text(SCRIPT)
+    exec(compile(SCRIPT, Path("script.py").absolute(), "exec"), {"__name__": "__main__"})
+    ours = capsys.readouterr().out.split()
+    assert subprocess.check_output([sys.executable, Path("script.py").absolute()], text=True).split() == ours
+    assert ours[0] != ours[1]
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
