@@ -27,6 +27,7 @@ _OCTAVES, _PER_OCTAVE = 12, 4  # the moments remembered: four for each doubling 
 _LEAST_STRIDE = 32
 # The false-alarm rate is shared among the windows, which overlap so much that they count as this many.
 _INDEPENDENT_WINDOWS = 12.0
+_WITNESS = 30.0  # how much weaker the evidence of the coarser rung may be
 _REMEMBERED = ("products", "noise", "tally")
 
 
@@ -98,15 +99,22 @@ class Watch:
             return False
         cov = evidence.solved[1] if evidence.solved else linalg.inverse(evidence.information()[0])
         layout, rung = self.rule.sums.layout, found.scales.chosen
-        factor, rate, change, spread = likeliest_change(
-            tuple([array(totals[key]) for key in _REMEMBERED]),
-            tuple([array(state["moments"][key])[0] for key in _REMEMBERED]),
-            array(state["moments"]["factor"])[0],
-            array(evidence.diffusion)[0],
-            array(cov)[0],
-            (rung, layout.width, stride, layout.shared),
-        )
-        if rate * self.alarm.false_alarm_time * _INDEPENDENT_WINDOWS < 1:
+
+        def test(rung: int) -> tuple[float, float, np.ndarray, np.ndarray]:
+            return likeliest_change(
+                tuple([array(totals[key]) for key in _REMEMBERED]),
+                tuple([array(state["moments"][key])[0] for key in _REMEMBERED]),
+                array(state["moments"]["factor"])[0],
+                array(evidence.diffusion)[0],
+                array(cov)[0],
+                (rung, layout.width, stride, layout.shared),
+            )
+
+        factor, rate, change, spread = test(rung)
+        allowed = 1 / (self.alarm.false_alarm_time * _INDEPENDENT_WINDOWS)
+        # New fast noise biases the chosen rung before the choice can react, so a coarser one must see the change too.
+        witness = min(max(rung + 1, 3), max(rungs - 3, 1), rungs - 1)
+        if rate < allowed and (witness <= rung or test(witness)[1] < _WITNESS * allowed):
             covariance = linalg.kron(cov.new_tensor(spread), layout.noise(evidence.diffusion)[0])
             parameter = self._culprit(state, cov.new_tensor(change), covariance)
             state.update(

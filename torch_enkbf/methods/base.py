@@ -171,7 +171,8 @@ class Scheme(Method):
 
         diffusion = evidence.raw_diffusion(sums, state, level)
         gram, score = normal_equations(diffusion)
-        if sums.diffusion is None:
+        # Where the correction holds Γ, θ and Γ depend on each other, and a few rounds settle both.
+        for _ in range(0 if sums.diffusion is not None else 3 if "slope" in stores else 1):
             pilot = linalg.solve(gram + evidence.pilot_ridge(reading, gram), score)
             diffusion = evidence.residual_diffusion(sums, state, level, tally[:, BLOCKS], pilot)
             gram, score = normal_equations(diffusion)

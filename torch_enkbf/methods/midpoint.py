@@ -23,6 +23,8 @@ class Midpoint(Scheme):
 
     step: float
 
+    _neighbours = False  # the Stratonovich term is the windows' own quadratic variation
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "step", checks.positive("step", self.step))
 
