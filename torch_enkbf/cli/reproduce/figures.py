@@ -90,6 +90,7 @@ def _moments(
         right.set_title(f"{letters[1]}) {name}: variance", loc="left", fontsize=11)
         right.set(yscale="log", ylim=(0.1, PRIOR_VARIANCE))
         right.set_yticks(_VARIANCES, [f"{tick:g}" for tick in _VARIANCES])
+        right.minorticks_off()
         right.legend(loc="upper right")
     for axes in figure.axes:
         axes.set(xlim=(0, TIMES[-1]), xlabel="time")
