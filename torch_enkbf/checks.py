@@ -34,6 +34,8 @@ def real(name: str, value: Any) -> Tensor:
         if value.is_complex():
             raise TypeError(f"{name} must be real; pass the real and imaginary parts as two columns")
         return value.double()
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.carray:
+        return torch.from_numpy(value)
     try:
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(np.float64), np.nan)

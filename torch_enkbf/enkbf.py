@@ -99,7 +99,7 @@ class EnKBF(Estimator):
             )
         with torch.inference_mode(False), torch.no_grad():
             ours, theirs = (
-                map_tensors(filt._groups()[0], lambda value: value.to(self._like.device, copy=True))
+                map_tensors(filt._groups()[0], lambda value: value.to(self._device, copy=True))
                 for filt in (self, other)
             )
             if ours["clock"]["samples"] == 0:

@@ -68,7 +68,8 @@ class Findings:
                 "sample faster, or take it as a description of this one time scale."
             )
         low, high = mean.aminmax(dim=0)
-        worst = int(((high - low) / std[-1]).nan_to_num(0.0).argmax())
+        moved = ((high - low) / std[-1]).nan_to_num(0.0)
+        worst = int((moved >= moved.max() / 2).nonzero()[0])  # the first, so a rate before its offset
         return (
             f"The estimate keeps moving with the delay ({names[worst]} ranges from {low[worst]:.4g} to "
             f"{high[worst]:.4g} over delays up to {lags[-1]:.3g}), so no one value fits every time scale: "

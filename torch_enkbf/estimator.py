@@ -64,41 +64,43 @@ class Estimator(Streaming):
     def _output(self, values: Tensor) -> Tensor:
         """Give ``(batch, ...)`` the module's dtype, and drop the first axis if there is no batch."""
         values = values[0] if self._batch is None else values
-        return values if self._like.dtype is torch.float64 else values.to(self._like.dtype)
+        return values if self._dtype is torch.float64 else values.to(self._dtype)
 
     def _estimate(self) -> Estimate:
         groups, watch = self._groups(), self._lockstep.watch
         cloud, diffusion, findings, rough_path = Belief.join([self._belief(group) for group in groups])
         mean, cov = cloud.moments()
-        streams = [group for group in groups for _ in range(group["streams"])]
-        rows = [
-            (
-                group["clock"]["samples"],
-                group["clock"]["elapsed"],
-                found.lag,
-                found.status,
-                group["watch"]["alarms"] if watch else 0,
-                watch.last_alarm(group["watch"]) if watch else None,
-                group["clock"]["skipped"],
-                group["clock"]["outages"],
-            )
-            for group, found in zip(streams, findings, strict=True)
-        ]
+        rows: list[tuple[Any, ...]] = []
+        for group in groups:
+            clock = group["clock"]
+            alarms = (group["watch"]["alarms"], watch.last_alarm(group["watch"])) if watch else (0, None)
+            rows += [
+                (clock["samples"], clock["elapsed"], clock["skipped"], clock["outages"], *alarms)
+            ] * group["streams"]
+        rows = [(*row, found.lag, found.status) for row, found in zip(rows, findings, strict=True)]
         facts: Any = rows[0]
         if self._batch is not None:
             columns = zip(*rows, strict=True)
             facts = [torch.from_numpy(np.array(c)) if isinstance(c[0], int | float) else c for c in columns]
+        samples, time, skipped, outages, count, last_alarm, lag, status = facts
         return Estimate(
-            self.model.names,
-            self._output(mean),
-            self._output(linalg.diagonal(cov).sqrt()),
-            self._output(cov),
-            self._output(diffusion).clone(),
-            *facts,
-            None if rough_path is None else self._output(rough_path),
-            self._description,
-            findings,
-            cloud,
+            names=self.model.names,
+            mean=self._output(mean),
+            std=self._output(linalg.diagonal(cov).sqrt()),
+            cov=self._output(cov),
+            diffusion=self._output(diffusion).clone(),
+            samples=samples,
+            time=time,
+            lag=lag,
+            status=status,
+            alarms=count,
+            last_alarm=last_alarm,
+            skipped=skipped,
+            outages=outages,
+            rough_path=None if rough_path is None else self._output(rough_path),
+            description=self._description,
+            _findings=findings,
+            _cloud=cloud,
         )
 
     @property
@@ -135,7 +137,7 @@ class Estimator(Streaming):
         """
         estimate = self._estimate()
         own = self._batch if checks.real("x", x).ndim == 3 else None
-        x = inputs.samples("x", x, self.model.dim, own, self._like.device).expand(self._batch or 1, -1, -1)
+        x = inputs.samples("x", x, self.model.dim, own, self._device).expand(self._batch or 1, -1, -1)
         mean, std = prediction.drift_band(self.model, estimate._cloud, x)
         reach = estimate._quantile(level)[..., None] * std
         return self._output(mean), self._output(mean - reach), self._output(mean + reach)
@@ -166,7 +168,7 @@ class Estimator(Streaming):
             raise ValueError(
                 f"the chunk is too short for a loss: it must span more than two windows of {window:g}"
             )
-        return (total / (2 * time)).to(self._like.dtype)
+        return (total / (2 * time)).to(self._dtype)
 
     def forecast(self, horizon: float, paths: int = 100, *, points: int = 100, seed: int = 0) -> Tensor:
         """Sample futures from the last state, each with its own noise and its own draw of θ.
@@ -207,7 +209,7 @@ class Estimator(Streaming):
         """Whether the model matches a fingerprint."""
         if len(x) == 0:
             return True
-        own = self.model._drift(x.to(self._like.device), theta.to(self._like.device)).to(drift.device)
+        own = self.model._drift(x.to(self._device), theta.to(self._device)).to(drift.device)
         size = float(drift.nan_to_num(0, 0, 0).abs().max())
         return torch.allclose(own, drift, rtol=0, atol=1e-5 * size, equal_nan=True)
 

@@ -33,8 +33,6 @@ class Held:
 class Streaming(nn.Module):
     """Takes chunks, and keeps the state in float64 whatever the module's dtype, which only its outputs follow."""
 
-    _like: Tensor
-
     def __init__(
         self,
         rule: Rule,
@@ -67,19 +65,21 @@ class Streaming(nn.Module):
             "alarm": alarm is not None,
             "batch": self._batch,
         }
-        self.register_buffer("_like", torch.zeros(0, dtype=torch.float64), persistent=False)
+        self._dtype, self._device = torch.float64, torch.device("cpu")
         self.reset()
 
     def _can_defer(self) -> bool:
         """Whether checked samples can wait: nothing about them may be refused, or differentiated, later."""
         rule = self._lockstep.rule
-        return (
-            rule.affine and not rule.can_diverge and self._batch is None and not list(self.model.parameters())
-        )
+        weights = [
+            *self.model.parameters(),
+            *(buffer for buffer in self.model.buffers() if buffer.requires_grad),
+        ]
+        return rule.affine and not rule.can_diverge and self._batch is None and not weights
 
     def _streams(self, count: int) -> Tensor:
         """Return a tensor that stands for ``count`` streams on this module's device."""
-        return torch.empty(count, 0, dtype=torch.float64, device=self._like.device)
+        return torch.empty(count, 0, dtype=torch.float64, device=self._device)
 
     def _hold(self, groups: list[State]) -> None:
         self._held = Held(groups, Inbox(self.model.dim, self._dt is not None) if self._can_defer() else None)
@@ -109,7 +109,7 @@ class Streaming(nn.Module):
             self._update(x, t)
 
     def _checked(self, x: Any, t: Any) -> tuple[Tensor, np.ndarray | None]:
-        x = inputs.samples("x", x, self.model.dim, self._batch, self._like.device)
+        x = inputs.samples("x", x, self.model.dim, self._batch, self._device)
         if t is None and self._dt is None:
             raise ValueError("the time step is not known: pass the times t, or build the filter with dt=")
         return x, None if t is None else inputs.per_row("t", t, x.shape[1], self._batch)
@@ -128,7 +128,7 @@ class Streaming(nn.Module):
             start: The state before the first, ``(d,)``. It is needed at first; later, one that differs from
                 where the increments have led starts afresh from there, as after an outage.
         """
-        groups, dim, device = self._groups(), self.model.dim, self._like.device
+        groups, dim, device = self._groups(), self.model.dim, self._device
         dx = inputs.samples("dx", dx, dim, self._batch, device)
         steps = inputs.increments(dx, self._dt if dt is None else dt, self._batch)
         nowhere = dx.new_full((1, dim), torch.nan)
@@ -183,7 +183,9 @@ class Streaming(nn.Module):
             if len(gaps):
                 self._lockstep.absorb(group, rows, gaps, whole, regular)
         held.groups = groups
-        held.graph = torch.is_grad_enabled() and any(map(carries_gradient, groups))
+        # A filter that can defer samples has nothing to differentiate but the data.
+        possible = torch.is_grad_enabled() and (held.graph or x.requires_grad or held.inbox is None)
+        held.graph = possible and any(map(carries_gradient, groups))
         if held.inbox is not None:
             held.inbox.latest = groups[0]["clock"].get("stamp")
 
@@ -197,9 +199,9 @@ class Streaming(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         groups = self._groups()
         super()._apply(fn, recurse)
-        self._held.groups = [
-            map_tensors(group, lambda value: value.to(self._like.device)) for group in groups
-        ]
+        like = fn(torch.empty(0, dtype=self._dtype, device=self._device))
+        self._dtype, self._device = like.dtype, like.device
+        self._held.groups = [map_tensors(group, lambda value: value.to(self._device)) for group in groups]
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -237,7 +239,7 @@ class Streaming(nn.Module):
             error_msgs.append(f"the state is of another filter: {mismatch}")
         else:
             with torch.inference_mode(False):
-                groups = unflatten(own, self._like.device)
+                groups = unflatten(own, self._device)
             self._hold([groups[index] for index in sorted(groups, key=int)])
 
 

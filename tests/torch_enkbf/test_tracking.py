@@ -27,7 +27,7 @@ def ou(**options):
 
 
 @pytest.mark.parametrize(
-    "method", [enkbf.Auto(), enkbf.Delayed(0.1), enkbf.Midpoint(0.1), enkbf.Ito()], ids=str
+    "method", [enkbf.Auto(), enkbf.Delayed(0.1), enkbf.Filtered(0.1), enkbf.Ito()], ids=str
 )
 def test_intervals_allow_for_forgetting(method):
     x, t = ou(theta=streams.Jump(1, 2, at=100), duration=400, batch=200)

@@ -35,15 +35,15 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     return register_jitable(**_OPTIONS)(function)
 
 
-def runs_compiled(*tensors: Tensor | None) -> bool:
+def runs_compiled(*tensors: Tensor) -> bool:
     """Whether a compiled kernel may stand in for its twin: on the CPU, with no gradient to carry."""
     recording = torch.is_grad_enabled()
-    return all(t is None or (t.is_cpu and not (recording and t.requires_grad)) for t in tensors)
+    return all([t.is_cpu and not (recording and t.requires_grad) for t in tensors])  # noqa: C419 (a list is quicker)
 
 
 def array(tensor: Tensor) -> np.ndarray:
     """Return a contiguous array on the CPU; it is a view of the tensor where that is one already."""
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    return np.ascontiguousarray(tensor.numpy(force=tensor.requires_grad or not tensor.is_cpu))
 
 
 def over_streams(kernel: Callable[..., None], batch: int, samples: int, *arguments: Any) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -25,6 +26,11 @@ _PROBED = 4  # the residual check looks at this many coordinates
 _UNKNOWN = np.empty((0, 0))
 # In steps, from the instrument's last sample to the response's first.
 _DELAYS = np.array([0.0, 1.0, *(2.0**level + 1 for level in range(20))])
+
+
+@cache
+def _identity(size: int) -> np.ndarray:
+    return np.eye(size)[None]
 
 
 @dataclass(frozen=True)
@@ -55,13 +61,14 @@ class Auto(Method):
         mean, cov = np.empty((batch, count)), np.empty((batch, finish, finish))
         diffusion = np.empty((batch, layout.dim, layout.dim))
         if layout.width <= MANY_FEATURES:
+            arrays = tuple([array(stores[key]) for key in STORES])
             over_streams(
                 rungs.fit,
                 batch,
                 2000,
-                tuple([array(stores[key]) for key in STORES]),
+                arrays,
                 _UNKNOWN if sums.diffusion is None else array(sums.diffusion),
-                np.eye(layout.width)[None] if reading.frame is None else array(reading.frame),
+                _identity(layout.width) if reading.frame is None else array(reading.frame),
                 reading.order,
                 (sums.used(state), sums.probe_level(state), layout.shared, reading.flat),
                 (report, mean, cov, diffusion, scales),

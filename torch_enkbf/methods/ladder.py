@@ -63,8 +63,8 @@ def _add_compiled(sums: Sums, state: State, steps: Steps, design: Design, weight
         steps.dt,
         _NO_WEIGHTS if weights is None else weights,
         (carry["phase"], state["position"], state["length"], sums.probe_power, sums.probe_level(state)),
-        carry["history"].numpy(force=True),
-        tuple([stores[key].numpy(force=True) for key in STORES]),
+        array(carry["history"]),
+        tuple([array(stores[key]) for key in STORES]),
     )
     return True
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_enkbf import linalg
 from torch_enkbf.estimate import WARMING_UP, Findings
 from torch_enkbf.kernels.ladder import COVERED
-from torch_enkbf.kernels.rungs import LEAST_DOF, MOST_LEVERAGE
+from torch_enkbf.kernels.rungs import LEAST_DOF, MOST_LEVERAGE, blocks_for_residuals
 from torch_enkbf.methods import evidence
 from torch_enkbf.methods.evidence import Evidence, Reading
 from torch_enkbf.methods.sums import Sums
@@ -93,7 +93,7 @@ def evidence_at(
     )
     dof = fit.dof / ((1 - shrink) ** 2 + shrink * (2 - shrink) / rank)
     factor = errors.square().sum((1, 2)) / rank
-    measured = (fit.dof >= LEAST_DOF) & (factor > 1e-24)
+    measured = (fit.dof >= LEAST_DOF) & (factor > 1e-24) & (blocks >= blocks_for_residuals(sums.layout.width))
     shrink, factor = torch.where(measured, shrink, 1.0), torch.where(measured, factor, 1.0)
     dof = torch.where(measured, dof, blocks.clamp(min=1))
 

@@ -24,8 +24,11 @@ class _Affine(LinearModel):
 
     def _affine(self, anchor: Tensor | None) -> tuple[Tensor, Tensor]:
         matrix = torch.from_numpy(self._sign * np.eye(self._width, self.dim))
-        origin = matrix.new_zeros(1, self.dim) if anchor is None else -anchor
-        return matrix, self._features(origin, None)
+        constant = np.zeros((1 if anchor is None else len(anchor), self._width))
+        constant[:, self.dim :] = 1.0
+        if anchor is not None:
+            constant[:, : self.dim] = -self._sign * anchor.numpy(force=True)
+        return matrix, torch.from_numpy(constant)
 
     def _anchor(self, first: Tensor) -> Tensor | None:
         return first if self.offset else None
