@@ -153,10 +153,9 @@ for Powers.top in (2, 3):
 
 
 def test_a_scripts_own_model_has_the_same_stamp_in_every_process(capsys):
-    Path("script.py").write_text(SCRIPT)
-    exec(compile(SCRIPT, Path("script.py").absolute(), "exec"), {"__name__": "__main__"})
+    exec(SCRIPT, {"__name__": "__main__", "__package__": None})
     ours = capsys.readouterr().out.split()
-    assert subprocess.check_output([sys.executable, Path("script.py").absolute()], text=True).split() == ours
+    assert subprocess.check_output([sys.executable, "-c", SCRIPT], text=True).split() == ours
     assert ours[0] != ours[1]
 
 
