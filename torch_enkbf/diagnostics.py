@@ -84,7 +84,7 @@ class _Reader:
             )
         valid = np.ones(x.shape[1], bool) if whole is None else whole[0]
         if times is not None:
-            gaps, valid = clock.gaps_between(self._clock, times[0]), valid & ~np.isnan(times[0])
+            gaps, valid = clock.gaps_between(self._clock, times[0], self._dt), valid & ~np.isnan(times[0])
         elif self._dt is not None:
             gaps = clock.gaps_given(self._clock, self._dt, x.shape[1])
         else:
