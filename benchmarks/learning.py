@@ -18,7 +18,9 @@ def peak_memory(chunks: int, keep_graph: bool) -> list[int]:
     """Train through both ``loss`` and ``update``, and return the process's peak memory after each tenth."""
     torch.manual_seed(0)
     network = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 3)).double()
-    filt = enkbf.EnKBF(enkbf.models.Features(network, 1), half_life=50, keep_graph=keep_graph)
+    filt = enkbf.EnKBF(
+        enkbf.models.Features(network, 1), method=enkbf.Ito(), half_life=50, keep_graph=keep_graph
+    )
     optimiser, peaks = torch.optim.Adam(network.parameters(), lr=1e-3), []
     source = streams.DoubleWell(dt=0.01, chunk_size=CHUNK)
     for count, (x, t) in zip(range(1, chunks + 1), source, strict=False):

@@ -45,7 +45,7 @@ def whole(source: Iterable[streams.Chunk]) -> Tensor:
 
 def report(label: str, drift, x: Tensor, dt: float, truth: dict[str, float], **settings) -> Tensor:
     """Fit a batch of paths, print a row for each parameter, and return the root-mean-square errors."""
-    filt = enkbf.EnKBF(enkbf.models.Nonlinear(drift, 1, truth), dt=dt, batch=len(x), **settings)
+    filt = enkbf.EnKBF(enkbf.models.Nonlinear(drift, 1, truth), dt=dt, batch=len(x), members=16, **settings)
     estimate, true = filt(x), torch.tensor(list(truth.values()), dtype=torch.float64)
     lower, upper = estimate.interval()
     covered = ((lower < true) & (true < upper)).double().mean(0)
@@ -68,7 +68,7 @@ def saturating() -> None:
     print(f"offline RMSE {best.round(4)}, ratio {(rmse.numpy() / best).round(3)}", flush=True)
     x = whole(streams.SDE(saturating_drift, epsilon=0.01, **settings))
     report("two-scale, Auto", saturating_drift, x, 0.005, TRUTH, prior=prior)
-    report("two-scale, Ito", saturating_drift, x, 0.005, TRUTH, prior=prior, method=enkbf.Ito(), members=16)
+    report("two-scale, Ito", saturating_drift, x, 0.005, TRUTH, prior=prior, method=enkbf.Ito())
 
 
 def vague() -> None:
@@ -80,10 +80,10 @@ def vague() -> None:
         ("Normal(3, 5)", Normal(3, 5)),
         ("Uniform(0, 50)", Uniform(0, 50)),
     ):
-        report(f"tanh, {label}", saturating_drift, x, 0.01, TRUTH, prior=prior, members=16)
+        report(f"tanh, {label}", saturating_drift, x, 0.01, TRUTH, prior=prior)
     truth = {"r": 1.0, "K": 10.0}
     x = whole(streams.SDE(logistic_drift, 1e-3, theta=truth, start=0.5, duration=20, dt=0.005, batch=50))
-    report("logistic, LogNormal(0, 2)", logistic_drift, x, 0.005, truth, prior=LogNormal(0, 2), members=16)
+    report("logistic, LogNormal(0, 2)", logistic_drift, x, 0.005, truth, prior=LogNormal(0, 2))
 
 
 def lorenz(paths: int = 10) -> None:

@@ -31,11 +31,22 @@ def test_the_double_well_is_learned():
 
 def test_the_network_learns_the_drift():
     names = example("online_network")
-    losses, filt = names["main"]()
+    losses, filt, recent = names["main"]()
     states = torch.linspace(-1.5, 1.5, 50, dtype=torch.float64)[:, None]
-    assert np.mean(losses[-60:]) < np.mean(losses[:20]) - 0.1
     true = names["true_drift"](states)
-    assert (filt.drift(states)[0] - true).square().mean() < 0.1 * true.square().mean()
+
+    x, t = (torch.cat(part) for part in zip(*recent, strict=True))
+
+    def judge():
+        filt.reset()
+        filt.update(x, t)
+        return (filt.drift(states)[0] - true).norm() / true.norm(), filt.loss(x, t)
+
+    error, loss = judge()
+    assert np.mean(losses[-40:]) < np.mean(losses[:40]) and error < 0.3
+    filt.model.module[0].reset_parameters()  # the filter alone, on an untrained network, does worse
+    untrained_error, untrained_loss = judge()
+    assert untrained_error > 1.5 * error and untrained_loss > loss + 0.02
 
 
 def test_the_controller_holds_a_plant_that_escapes_without_learning():

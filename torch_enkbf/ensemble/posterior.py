@@ -68,7 +68,7 @@ def with_constrained(
     support: Support,
     start: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Return the mode and the inverse curvature of the posterior in the latent u, by Newton's from ``start``."""
+    """Return the mode and the inverse curvature of the posterior in the latent u, by Newton's method."""
     if not torch.allclose(precision, precision.mT, rtol=1e-12, atol=0):
         # The same estimate and spread from a symmetric precision, so that there is a density to maximise.
         estimate, precision = linalg.solve(precision, shift[..., None]), linalg.symmetric(precision)

@@ -26,7 +26,7 @@ _MOST_PASSES = 4  # over the tape, at one refresh
 _JUDGED = 64  # states at which regressions are compared
 # The χ² past which the tape is taken again: at once, or when it has doubled in length or is about to be let go.
 _WRONG, _STALE = 16.0, 0.25
-_OWN = ("around", "refresh", "tape")
+_OWN = ("around", "latent", "refresh", "tape")
 
 
 class Relinearising:
@@ -34,19 +34,21 @@ class Relinearising:
 
     def __init__(self, rule: "SquareRoot", revising: bool) -> None:
         self.rule, self.setting, self.revising = rule, rule.setting, revising
-        self.latent, prior = False, self.setting.prior
+        self._latent, prior = False, self.setting.prior
         if prior is not None and prior.support is not None:
             weight = next(self.setting.model.parameters(), torch.empty(0))
             cloud = Cloud(*prior.moments(weight.new_empty(1)), prior.support, self.setting.members, 0)
-            self.latent = not linearisation.looks_linear(self.setting.model, cloud)
+            self._latent = not linearisation.looks_linear(self.setting.model, cloud)
 
     def empty(self, like: Tensor, sums: State) -> State:
-        return {"tape": tape.empty(like, self.setting.model.dim) | {"before": map_tensors(sums, torch.clone)}}
+        kept = tape.empty(like, self.setting.model.dim) | {"before": map_tensors(sums, torch.clone)}
+        # The sums are bound to their coordinates, so a loaded state brings its own.
+        return {"tape": kept, "latent": int(self._latent)}
 
     def restart(self, state: State) -> None:
         """Linearise about the present belief, and make the sums so far final."""
         cloud = self.rule.belief(state, state["origin"]).cloud
-        state["around"] = linearisation.regress(linearisation.narrowed(cloud), self.latent)
+        state["around"] = linearisation.regress(linearisation.narrowed(cloud), state["latent"])
         state["tape"]["count"] = 0
         self._schedule(state)
 
@@ -92,7 +94,7 @@ class Relinearising:
         open_ = torch.ones(len(states), dtype=torch.bool, device=states.device)
         for _ in range(_MOST_PASSES):
             belief = self.rule.belief(state, states)
-            judge = Judge(self.setting.model, states, belief.diffusion, time, self.latent)
+            judge = Judge(self.setting.model, states, belief.diffusion, time, state["latent"])
             new, fit = judge.next_ensemble(belief.cloud, state["around"])
             # An estimate that is still warming up may be sure of a wrong value.
             open_ = open_ & open_.new_tensor([found.status != WARMING_UP for found in belief.findings])

@@ -109,7 +109,7 @@ class SquareRoot(Rule):
             ridge = 0 if evidence.ridge is None else torch.diag_embed(evidence.ridge)
             return posterior.solve(precision + ridge, shift, coordinates)
         moments = prior.moments(shift)
-        latent = self._nonlinear is not None and self._nonlinear.latent
+        latent = state.get("latent", False)
         if prior.support is None or latent:
             mean, cov = posterior.with_gaussian(precision, shift, coordinates, moments)
         else:

@@ -35,17 +35,17 @@ def test_random_features_approximate_the_gaussian_kernel():
 
 
 def test_random_features_see_through_fast_chaos_where_ito_does_not():
-    source = streams.LorenzDoubleWell(duration=300, dt=0.005)
-    x = torch.cat([x for x, _ in source])
+    source = streams.LorenzDoubleWell(duration=300, dt=0.005, batch=4)
+    x = torch.cat([x for x, _ in source], 1)
     states = x.quantile(torch.linspace(0.025, 0.975, 50, dtype=x.dtype))[:, None]
     results = []
     for method in (enkbf.Auto(), enkbf.Ito()):
-        filt = enkbf.EnKBF(models.RandomFeatures(1, 100), dt=0.005, method=method)
-        assert_usable(filt(x))  # there are more parameters than segments
+        filt = enkbf.EnKBF(models.RandomFeatures(1, 70), dt=0.005, method=method, batch=4)
+        assert_usable(filt(x)[0])  # there are more parameters than segments
         results.append(score(filt, states, source.drift(states)))
     (error, covered, reach), (ito_error, ito_covered, _) = results
     assert error < 0.6 * ito_error and reach < 0.3
-    assert covered > 0.75 and ito_covered < 0.5
+    assert covered > 0.8 and ito_covered < 0.5
 
 
 @pytest.mark.parametrize("learned", [False, True], ids=["random", "network"])
