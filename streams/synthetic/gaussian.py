@@ -64,12 +64,11 @@ def _cholesky(cov: np.ndarray) -> np.ndarray:
     return root
 
 
-def symmetric_root(diffusion: object, dim: int) -> np.ndarray:
-    """γ^½ as a ``(dim, dim)`` matrix, from a number or a matrix."""
+def noise_root(diffusion: object, dim: int) -> np.ndarray:
+    """γ^½ as a ``(dim, dim)`` matrix, from a number or a matrix. It is lower triangular, as M assumes."""
     if isinstance(diffusion, float):
         return math.sqrt(diffusion) * np.eye(dim)
-    eigenvalues, basis = np.linalg.eigh(np.asarray(diffusion))
-    return basis * np.sqrt(eigenvalues.clip(min=0)) @ basis.T
+    return _cholesky(np.asarray(diffusion, dtype=float)[None])[0]
 
 
 class LinearPaths:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from streams.synthetic import arguments, schedules
 from streams.synthetic.compiled import Generators, generators, normal
-from streams.synthetic.gaussian import LinearPaths, LinearSystem, symmetric_root
+from streams.synthetic.gaussian import LinearPaths, LinearSystem, noise_root
 from streams.synthetic.source import Advance, Synthetic
 
 PAPER_MATRIX = ((-0.5, 0.5), (-0.5, -0.5))
@@ -76,7 +76,7 @@ class OrnsteinUhlenbeck(Synthetic):
 
     def _system(self) -> LinearSystem:
         matrix = self.drift_matrix.numpy()
-        return LinearSystem(matrix, np.zeros_like(matrix), symmetric_root(self.diffusion, self.dim))
+        return LinearSystem(matrix, np.zeros_like(matrix), noise_root(self.diffusion, self.dim))
 
     def _first_state(self, rngs: Generators, batch: int) -> np.ndarray:
         """The system's state at t = 0. It begins with X − mean; after a given start, the rest is 0."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from streams.synthetic import arguments, forcing, schedules
 from streams.synthetic.compiled import generators
-from streams.synthetic.gaussian import symmetric_root
+from streams.synthetic.gaussian import noise_root
 from streams.synthetic.source import Advance, Synthetic
 from streams.synthetic.two_scale import correction_matrix
 
@@ -114,7 +114,7 @@ class SDE(Synthetic):
             noise = forcing.white(rngs, batch, self.dim, step)
         else:
             noise = forcing.physical(rngs, batch, self.correction.numpy(), self.epsilon, step)
-        root = None if callable(self.diffusion) else symmetric_root(self.diffusion, self.dim)
+        root = None if callable(self.diffusion) else noise_root(self.diffusion, self.dim)
         state = torch.from_numpy(self._start).repeat(batch, 1)
 
         def integrate(t: np.ndarray, increments: np.ndarray, out: np.ndarray) -> None:

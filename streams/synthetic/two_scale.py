@@ -9,7 +9,7 @@ import torch
 from streams.chunk import Chunk
 from streams.synthetic import arguments, schedules
 from streams.synthetic.compiled import generators
-from streams.synthetic.gaussian import LinearPaths, LinearSystem, symmetric_root
+from streams.synthetic.gaussian import LinearPaths, LinearSystem, noise_root
 from streams.synthetic.ornstein_uhlenbeck import PAPER_MATRIX, OrnsteinUhlenbeck
 from streams.synthetic.source import Advance
 
@@ -92,7 +92,7 @@ class TwoScale(OrnsteinUhlenbeck):
             yield Chunk(two_scale.contiguous(), t), Chunk(limit.contiguous(), t.clone())
 
     def _system(self) -> LinearSystem:
-        root = symmetric_root(self.diffusion, self.dim)
+        root = noise_root(self.diffusion, self.dim)
         return two_scale_system(self.drift_matrix.numpy(), root, self.correction.numpy(), self.epsilon)
 
     def _begin_coupled(self, seeds: range) -> Advance:
