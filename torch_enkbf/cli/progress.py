@@ -45,13 +45,18 @@ class Progress:
 
     def show(self, estimate: "Estimate", done: float | None = None) -> None:
         """`done` is the share of the work behind us, if the end is known."""
+        if not self._quiet:
+            self.tell(_brief(estimate), done)
+
+    def tell(self, text: str, done: float | None) -> None:
+        """The same for work that has no running estimate."""
         if not self._bar.disable:
-            self._bar.update(self._task, description=_brief(estimate))
+            self._bar.update(self._task, description=text)
             if done is not None:
                 self._bar.update(self._task, total=1.0, completed=done)
         elif not self._quiet and time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + _LOG_SECONDS
-            terminal.note(("" if done is None else f"{done:.0%}  ") + _brief(estimate))
+            terminal.note(("" if done is None else f"{done:.0%}  ") + text)
 
 
 def _brief(estimate: "Estimate") -> str:

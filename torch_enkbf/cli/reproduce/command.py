@@ -1,6 +1,7 @@
 """The flags, the run and the table."""
 
 import json as json_text
+import os
 from contextlib import closing
 from itertools import accumulate
 from pathlib import Path
@@ -19,7 +20,8 @@ def reproduce(
     paths: Annotated[int, flag("Experiment", "The number of paths.", metavar="N", min=2)] = 10_000,
     seed: Annotated[int, flag("Experiment", "The seed of the first path.", metavar="N", min=0)] = 0,
     workers: Annotated[
-        int | None, flag("Running", "Local processes; by default one a core.", metavar="N", min=1)
+        int | None,
+        flag("Running", "Local processes; by default one a core, and at most 3.", metavar="N", min=1),
     ] = None,
     scheduler: Annotated[
         str | None, flag("Running", "Run on this Dask scheduler instead.", metavar="tcp://HOST:PORT")
@@ -39,8 +41,10 @@ def reproduce(
     out.mkdir(parents=True, exist_ok=True)
     TemporaryFile(dir=out).close()
 
+    if workers is None and scheduler is None:
+        workers = min(os.cpu_count() or 1, 3)  # each holds half a gigabyte
     results = run_jobs(experiment.run_paths, experiment.jobs(paths, seed), workers, scheduler)
-    with closing(results), _Tally(quiet=quiet) as progress:
+    with closing(results), Progress(quiet=quiet) as progress:
         progress.tell(f"0 of {paths:,} paths", 0.0)
         for totals in accumulate(experiment.in_order(results, seed)):
             progress.tell(f"{totals.paths:,} of {paths:,} paths", totals.paths / paths)
@@ -55,15 +59,6 @@ def reproduce(
         _show(result)
     if not quiet:
         terminal.note(f"the figures and table.json are in {out}")
-
-
-class _Tally(Progress):
-    """The same bar for work that has no running estimate."""
-
-    def tell(self, text: str, done: float) -> None:
-        self._bar.update(self._task, description=text, total=1.0, completed=done)
-        if self._bar.disable and not self._quiet:
-            terminal.note(f"{done:.0%}  {text}")
 
 
 def _summary(totals: "Totals") -> dict[str, Any]:
