@@ -1,18 +1,15 @@
 """Speed beside other tools, each pair measured in one run, on one thread unless stated.
 
-pip install filterpy river padasip StochasticForceInference torchsde
+pip install filterpy river padasip StochasticForceInference torchsde threadpoolctl
 python benchmarks/speed.py [NAME ...]
 """
 
-import os
 import sys
 import time
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[variable] = "1"
-
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 import streams
 import torch_enkbf as enkbf
@@ -186,14 +183,26 @@ def threads():
     yield "1,000 batched streams, two threads", "one thread", *times, 1.6
 
 
-BENCHMARKS = {work.__name__: work for work in (bulk, sfi, small, nonlinear, wide, threads)}
+def source():
+    import sources
+
+    for work, beside, ratio, target in sources.measure():
+        yield work, beside, None, ratio, target
+
+
+BENCHMARKS = {work.__name__: work for work in (bulk, sfi, small, nonlinear, wide, threads, source)}
 
 if __name__ == "__main__":
-    print("| Work | Beside | Ours, ns a sample | Theirs | Speed ratio | Target |\n|---|---|---|---|---|---|")
+    print("| Work | Beside | Ours, ns a sample | Speed ratio | Target |\n|---|---|---|---|---|")
     for name in sys.argv[1:] or BENCHMARKS:
-        for work, beside, ours, theirs, target in BENCHMARKS[name]():
-            ratio = f"{theirs / ours:,.{0 if theirs > 10 * ours else 2}f}×"
-            print(
-                f"| {work} | {beside} | {ours * 1e9:,.1f} | {theirs * 1e9:,.1f} | {ratio} | {target or 'none'} |",
-                flush=True,
-            )
+        torch.set_num_threads(1)
+        with threadpool_limits(1, "blas"):
+            for work, beside, ours, theirs, target in BENCHMARKS[name]():
+                ratio = theirs / (ours or 1)
+                cells = [
+                    work,
+                    beside,
+                    f"{ours * 1e9:,.1f}" if ours else "",
+                    f"{ratio:,.{2 * (ratio < 10)}f}×",
+                ]
+                print("| " + " | ".join([*cells, f"{target:,}×" if target else ""]) + " |", flush=True)
