@@ -13,13 +13,13 @@ STIFFNESS, DRAG = 1.5, 0.0094  # the truth, in pN/µm and pN·s/µm: a bead of 1
 
 
 def calibrate(source, method):
-    """Return the stiffness, and the ends of an interval that leaves out the far smaller error of the drag."""
+    """Return the drag, the stiffness, and the ends of the interval that the rate's error gives it."""
     filt = enkbf.EnKBF(enkbf.models.OrnsteinUhlenbeck(), method=method)
     for x, t in source:
         filt.update(x, t)
     estimate = filt.estimate()
     drag = 2 * THERMAL_ENERGY / estimate.diffusion.item()
-    return [drag * rate[0].item() for rate in (estimate.mean, *estimate.interval())]
+    return drag, *(drag * rate[0].item() for rate in (estimate.mean, *estimate.interval()))
 
 
 def main():
@@ -29,8 +29,9 @@ def main():
     recording = streams.SensorNoise(bead, std=0.01)
     results = {}
     for name, method in (("Auto", enkbf.Auto()), ("Ito", enkbf.Ito())):
-        results[name] = stiffness, lower, upper = calibrate(recording, method)
-        print(f"{name:5} {stiffness:.3f} pN/µm [{lower:.3f}, {upper:.3f}], true {STIFFNESS}")
+        results[name] = drag, stiffness, lower, upper = calibrate(recording, method)
+        print(f"{name:5} drag {drag:.4f} pN·s/µm, stiffness {stiffness:.2f} pN/µm [{lower:.2f}, {upper:.2f}]")
+    print(f"true  drag {DRAG:.4f} pN·s/µm, stiffness {STIFFNESS:.2f} pN/µm")
     return results
 
 

@@ -17,8 +17,10 @@ def example(name):
 def test_the_bead_is_calibrated_despite_the_detectors_noise():
     names = example("bead_calibration")
     results, true = names["main"](), names["STIFFNESS"]
-    stiffness, lower, upper = results["Auto"]
+    drag, stiffness, lower, upper = results["Auto"]
     assert abs(stiffness - true) < upper - lower < 0.2 * true
+    assert drag == pytest.approx(names["DRAG"], rel=0.05)
+    assert results["Ito"][0] < 0.5 * drag
 
 
 def test_the_double_well_is_learned():

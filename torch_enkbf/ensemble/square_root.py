@@ -99,7 +99,7 @@ class SquareRoot(Rule):
         prior = self.setting.prior
         evidence = self.setting.method._evidence(self.sums, state, self.reading(state))
         mean, cov = evidence.solved if prior is None and evidence.solved else self._posterior(state, evidence)
-        cloud = Cloud(mean, cov, prior and prior.support, self.setting.members, state["seed"])
+        cloud = Cloud(mean, cov, prior.support if prior else None, self.setting.members, state["seed"])
         return Belief(cloud, evidence.diffusion, evidence.findings, evidence.rough_path)
 
     def _posterior(self, state: State, evidence: Evidence) -> tuple[Tensor, Tensor]:
