@@ -19,7 +19,7 @@ from torch_enkbf.workers import run_jobs
 
 RATE, TRACKS, SAMPLES = 2.0, 200, 300
 # The step between samples, the deviation of the sensor's noise (that of the process is 0.5), and the repeats.
-CASES = [(0.01, 0.0, 200), (0.01, 0.1, 100), (0.001, 0.0, 100), (0.1, 0.0, 100)]
+CASES = [(0.01, 0.0, 300), (0.01, 0.1, 300), (0.001, 0.0, 300), (0.1, 0.0, 300)]
 
 
 def _tracks(count: int, dt: float, noise: float, seed: int) -> np.ndarray:

@@ -27,7 +27,7 @@ class LinearSystem:
         from scipy.linalg import solve_continuous_lyapunov
 
         cov = solve_continuous_lyapunov(theta * self.scaled + self.fixed, -self.noise @ self.noise.T)
-        return _cholesky(cov[None])[0]
+        return lower_roots(cov[None])[0]
 
     def transitions(self, theta: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
         """For each θ, F and lower-triangular L such that Z(t + dt) = F Z(t) + L ξ with ξ standard normal.
@@ -51,10 +51,10 @@ class LinearSystem:
             short = doublings > done
             cov[short] += flow[short] @ cov[short] @ flow[short].mT
             flow[short] = flow[short] @ flow[short]
-        return flow, _cholesky(cov)
+        return flow, lower_roots(cov)
 
 
-def _cholesky(cov: np.ndarray) -> np.ndarray:
+def lower_roots(cov: np.ndarray) -> np.ndarray:
     """Lower-triangular roots of ``(m, k, k)`` covariances, which may be singular to rounding."""
     root = np.zeros_like(cov)
     for j in range(cov.shape[1]):
@@ -68,7 +68,7 @@ def noise_root(diffusion: object, dim: int) -> np.ndarray:
     """γ^½ as a ``(dim, dim)`` matrix, from a number or a matrix. It is lower triangular, as M assumes."""
     if isinstance(diffusion, float):
         return math.sqrt(diffusion) * np.eye(dim)
-    return _cholesky(np.asarray(diffusion, dtype=float)[None])[0]
+    return lower_roots(np.asarray(diffusion, dtype=float)[None])[0]
 
 
 class LinearPaths:

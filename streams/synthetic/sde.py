@@ -10,7 +10,7 @@ from torch import Tensor
 
 from streams.synthetic import arguments, forcing, schedules
 from streams.synthetic.compiled import generators
-from streams.synthetic.gaussian import noise_root
+from streams.synthetic.gaussian import lower_roots, noise_root
 from streams.synthetic.source import Advance, Synthetic
 from streams.synthetic.two_scale import correction_matrix
 
@@ -119,7 +119,7 @@ class SDE(Synthetic):
 
         def integrate(t: np.ndarray, increments: np.ndarray, out: np.ndarray) -> None:
             nonlocal state
-            kicks = torch.from_numpy(increments if root is None else np.einsum("...i,ij", increments, root))
+            kicks = torch.from_numpy(increments if root is None else np.einsum("...j,ij", increments, root))
             state = self._heun(state, self._parameters((t + self.dt / 2).clip(min=0)), kicks, out)
 
         advance = forcing.driven(integrate, noise, (batch, self.dim), self.substeps)
@@ -150,6 +150,5 @@ def _scaled(increment: Tensor, diffusion: Tensor) -> Tensor:
     """γ^½ dW, for γ given by its diagonal or in full."""
     if diffusion.ndim == 2:
         return diffusion.clamp(min=0).sqrt() * increment
-    eigenvalues, basis = torch.linalg.eigh(diffusion.to(increment.dtype))
-    root = basis * eigenvalues.clamp(min=0).sqrt()[:, None] @ basis.mT
+    root = torch.from_numpy(lower_roots(diffusion.to(increment.dtype).numpy(force=True)))
     return (root @ increment[..., None])[..., 0]

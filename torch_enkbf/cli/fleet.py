@@ -1,7 +1,6 @@
 """``torch-enkbf fleet``: one estimate for each of many files or tracks, and one from all of them."""
 
 import threading
-import time
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
     from torch_enkbf import EnKBF, FleetResult
 
 _SHOWN_ROWS, _SHOWN_PARAMETERS, _SHOWN_ERRORS = 10, 4, 5
-_LOG_SECONDS = 10.0
 _running_model_file = threading.Lock()  # that changes sys.modules, and a Dask worker has several threads
 
 Files = Annotated[
@@ -59,11 +57,13 @@ def fleet(
 
     build = _Builder.checked(fitting)
     try:
-        with _Counter(quiet=quiet) as counter:
+        with Progress(quiet=quiet) as bar:
+
+            def count(done: int, total: int) -> None:
+                bar.tell(f"{done:,} of {total:,} done", done / max(total, 1))
+
             opener = streams.open if fleeting.group_by is None else streams.Tracks
-            result = enkbf.fleet(
-                build, files, opener, progress=counter.count, **vars(fleeting), **reading.keywords()
-            )
+            result = enkbf.fleet(build, files, opener, progress=count, **vars(fleeting), **reading.keywords())
     except KeyboardInterrupt:
         terminal.warn("stopped; run the same command again to go on from here")
         raise typer.Exit(130) from None
@@ -110,17 +110,6 @@ class _Builder:
                 if message := blame_model_file(error):
                     raise ValueError(message) from error
                 raise
-
-
-class _Counter(Progress):
-    """The bar for rows, which have no running estimate."""
-
-    def count(self, done: int, total: int) -> None:
-        text = f"{done:,} of {total:,} done"
-        self._bar.update(self._task, description=text, total=total, completed=done)
-        if self._bar.disable and not self._quiet and time.monotonic() >= self._next_line:
-            self._next_line = time.monotonic() + _LOG_SECONDS
-            terminal.note(text)
 
 
 def _name(row: dict[str, Any]) -> str:
