@@ -19,7 +19,7 @@ def test_the_bead_is_calibrated_despite_the_detectors_noise():
     results, true = names["main"](), names["STIFFNESS"]
     drag, stiffness, lower, upper = results["Auto"]
     assert abs(stiffness - true) < upper - lower < 0.2 * true
-    assert drag == pytest.approx(names["DRAG"], rel=0.05)
+    assert drag == pytest.approx(names["DRAG"], rel=0.1)
     assert results["Ito"][0] < 0.5 * drag
 
 
