@@ -107,7 +107,7 @@ class Watch:
                 array(state["moments"]["factor"])[0],
                 array(evidence.diffusion)[0],
                 array(cov)[0],
-                (rung, layout.width, stride, layout.shared),
+                (rung, self.rule.sums.finest_level(rule), layout.width, stride, layout.shared),
             )
 
         factor, rate, change, spread = test(rung)

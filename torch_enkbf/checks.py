@@ -1,6 +1,7 @@
 """Checks of arguments, made once at the boundary."""
 
 import math
+from datetime import timedelta
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +11,9 @@ from torch import Tensor
 
 
 def positive(name: str, value: Any) -> float:
-    """Return ``value`` as a finite, positive float."""
+    """Return ``value`` as a finite, positive float; a duration object counts in seconds."""
+    if isinstance(value, timedelta | np.timedelta64):
+        value = value / np.timedelta64(1, "s") if isinstance(value, np.timedelta64) else value.total_seconds()
     if isinstance(value, bool | str) or not hasattr(value, "__float__") or math.prod(np.shape(value)) != 1:
         raise TypeError(f"{name} must be a number, not {value!r}")
     value = value.item() if isinstance(value, Tensor | np.ndarray) else value

@@ -1,6 +1,7 @@
 """From rows and time stamps to steps between valid samples, with outages marked."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -77,9 +78,15 @@ def _ordered_gaps(clock: State, t: np.ndarray, rows: np.ndarray | None) -> np.nd
     return gaps
 
 
+@lru_cache(maxsize=2)
+def _even(dt: float, count: int) -> np.ndarray:
+    """Return equal steps, which their users only read: a stream asks for the same ones with every chunk."""
+    return np.full(count, dt)
+
+
 def gaps_given(clock: State, dt: float | np.ndarray, count: int) -> np.ndarray:
     """Advance the clock by ``count`` rows that are ``dt`` apart, and return the time before each."""
-    gaps = np.full(count, dt)
+    gaps = _even(dt, count) if isinstance(dt, float) else np.array(dt)
     if isinstance(dt, float):
         passed = dt * (count - ("stamp" not in clock))
         if clock["seen"] == 0:

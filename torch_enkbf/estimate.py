@@ -52,6 +52,7 @@ class Findings:
     scales: Scales | None = None
     residual_check: float | None = None
     tangled: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()  # further warnings
 
     def message(self, names: tuple[str, ...]) -> str:
         if self.status == WARMING_UP:
@@ -73,11 +74,11 @@ class Findings:
         return (
             f"The estimate keeps moving with the delay ({names[worst]} ranges from {low[worst]:.4g} to "
             f"{high[worst]:.4g} over delays up to {lags[-1]:.3g}), so no one value fits every time scale: "
-            "add the missing slow variable, or choose your scale with Delayed(lag) or --method delayed:LAG."
+            "remove any trend or cycle, add the missing slow variable, or choose your scale with Delayed(lag) or --method delayed:LAG."
         )
 
     def warnings(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        found = []
+        found = list(self.notes)
         if self.tangled:
             listed = ", ".join(names[i] for i in self.tangled[:_SHOWN])
             found.append(

@@ -17,6 +17,11 @@ from torch_enkbf.models.base import LinearModel, Model
 from torch_enkbf.state import State
 from torch_enkbf.streaming import Streaming
 
+_MANY_OUTAGES = (
+    "Over 1% of the steps were cut as outages. If those pauses are short against the relaxation time, as between "
+    "bursts of trades, that wastes the data: set max_gap (--max-gap) to about half that time."
+)
+
 
 def checked_setting(
     model: Any, method: Any, prior: Any, diffusion: Any, half_life: Any, members: Any
@@ -70,14 +75,14 @@ class Estimator(Streaming):
         groups, watch = self._groups(), self._lockstep.watch
         cloud, diffusion, findings, rough_path = Belief.join([self._belief(group) for group in groups])
         mean, cov = cloud.moments()
-        rows: list[tuple[Any, ...]] = []
-        for group in groups:
+        rows = []
+        for group, found in zip((g for g in groups for _ in range(g["streams"])), findings, strict=True):
             clock = group["clock"]
+            counts = (clock["samples"], clock["elapsed"], clock["skipped"], clock["outages"])
             alarms = (group["watch"]["alarms"], watch.last_alarm(group["watch"])) if watch else (0, None)
-            rows += [
-                (clock["samples"], clock["elapsed"], clock["skipped"], clock["outages"], *alarms)
-            ] * group["streams"]
-        rows = [(*row, found.lag, found.status) for row, found in zip(rows, findings, strict=True)]
+            rows.append((*counts, *alarms, found.lag, found.status))
+            if self._lockstep.max_gap is None and clock["outages"] > 20 + clock["samples"] / 100:
+                found.notes += (_MANY_OUTAGES,)
         facts: Any = rows[0]
         if self._batch is not None:
             columns = zip(*rows, strict=True)

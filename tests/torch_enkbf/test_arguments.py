@@ -197,3 +197,9 @@ def test_numbers_may_come_from_numpy_or_torch():
 def test_integer_counts_are_data_too():
     counts = np.round(30 * path(2, 200) + 128).astype(np.uint8)  # differences of these would wrap round
     assert_same_state(fed(build(), counts), fed(build(), counts.astype(float)).state_dict())
+
+
+def test_a_drift_that_does_not_broadcast_is_told_how():
+    model = enkbf.models.Nonlinear(lambda x, theta: -theta[0] * torch.tanh(theta[1] * x), 1, ["a", "b"])
+    with pytest.raises(ValueError, match=r"theta\[\.\.\., 0:1\]"):
+        enkbf.EnKBF(model, dt=0.1, prior=torch.distributions.Normal(1.0, 1.0))(np.ones(5))

@@ -1,5 +1,7 @@
 """Missing rows, outages and awkward time stamps."""
 
+import datetime
+
 import numpy as np
 import pytest
 import torch
@@ -123,3 +125,30 @@ def test_a_window_of_three_steps_holds_three_samples(kind, dt, step, origin):
     estimate = enkbf.EnKBF(models.OrnsteinUhlenbeck(), dt=dt, method=kind(step), diffusion=1.0)(x, t)
     exact = enkbf.EnKBF(models.OrnsteinUhlenbeck(), dt=1.0, method=kind(3.0), diffusion=dt)(x)
     assert_close(estimate.mean * dt, exact.mean, 1e-4 if origin else 1e-9)
+
+
+@pytest.mark.parametrize("kind", ["datetime64", "timedelta64", "naive", "aware"])
+def test_dates_count_in_seconds(kind):
+    x, milliseconds = path(1, 300), 20 * np.arange(300)
+    t = milliseconds.astype("m8[ms]")
+    if kind != "timedelta64":
+        t = np.datetime64("2024-03-31T00:59:58") + t
+    if kind in ("naive", "aware"):
+        t = [stamp.replace(tzinfo=datetime.UTC if kind == "aware" else None) for stamp in t.tolist()]
+    dated = enkbf.EnKBF(models.OrnsteinUhlenbeck(), method=enkbf.Subsampled(datetime.timedelta(seconds=0.1)))(
+        x, t
+    )
+    plain = enkbf.EnKBF(
+        models.OrnsteinUhlenbeck(), method=enkbf.Subsampled(0.1), dt=np.timedelta64(20, "ms")
+    )(x)
+    assert dated.time == pytest.approx(5.98)
+    assert_close(dated.mean, plain.mean, 1e-4)
+
+
+def test_many_outages_point_at_max_gap():
+    random = np.random.default_rng(0)
+    t = np.where(random.random(3000) < 0.1, 0.2, 0.001).cumsum()
+    with pytest.warns(enkbf.EstimateWarning, match="max_gap"):
+        enkbf.EnKBF(models.OrnsteinUhlenbeck())(path(1, 3000), t)
+    bridged = enkbf.EnKBF(models.OrnsteinUhlenbeck(), max_gap=0.5)(path(1, 3000), t)
+    assert bridged.outages == 0 and not any("max_gap" in text for text in bridged.warnings)

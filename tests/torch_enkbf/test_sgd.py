@@ -82,3 +82,10 @@ def test_a_bad_rate_refuses_its_chunk(rate, message):
     with pytest.raises(ValueError, match=message):
         filt.update(X[3:])
     assert_same_state(filt, state)
+
+
+def test_features_that_are_alike_raise_a_warning():
+    x = path(1, 2000)
+    assert not enkbf.SGD(enkbf.models.OrnsteinUhlenbeck(), dt=0.02)(x - x.mean()).warnings
+    with pytest.warns(enkbf.EstimateWarning, match="centre the data"):
+        enkbf.SGD(enkbf.models.OrnsteinUhlenbeck(), dt=0.02)(x + 100)

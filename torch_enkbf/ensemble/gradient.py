@@ -11,10 +11,16 @@ from torch_enkbf.clock import Steps
 from torch_enkbf.ensemble.cloud import Cloud
 from torch_enkbf.ensemble.rule import Belief, Setting
 from torch_enkbf.ensemble.sequential import Sequential, Updates, running
+from torch_enkbf.estimate import SETTLED
 from torch_enkbf.kernels.descent import descend
 from torch_enkbf.models.base import LinearModel
 from torch_enkbf.models.design import Explicit
 from torch_enkbf.state import State
+
+_ALIKE = (
+    "The features are so alike that SGD barely moves between them, and its interval hides that: "
+    "centre the data, or use EnKBF."
+)
 
 
 class Gradient(Sequential):
@@ -49,6 +55,8 @@ class Gradient(Sequential):
         if not (mean.isfinite().all() and cov.isfinite().all()):
             raise ValueError("SGD diverged on this chunk, which was refused; lower learning_rate")
         state["mean"], state["cov"] = mean, cov
+        raw = (updates.instrument / torch.where(updates.scale > 0, updates.scale, 1.0)[..., None]).detach()
+        state["gram"] = state.get("gram", 0) + torch.einsum("bwai,bwaj->baij", raw, raw)
 
     def interrupt(self, state: State, time: float) -> None:
         super().interrupt(state, time)
@@ -86,6 +94,14 @@ class Gradient(Sequential):
         if self.setting.prior is None:
             unknown = state.get("information", torch.zeros_like(mean[:, None])).sum(1) == 0
             cov = torch.where(torch.diag_embed(unknown), torch.inf, cov)
-        return self.report(
-            state, Cloud(mean.clone(), linalg.symmetric(cov), None, self.setting.members, state["seed"])
-        )
+        cloud = Cloud(mean.clone(), linalg.symmetric(cov), None, self.setting.members, state["seed"])
+        belief = self.report(state, cloud)
+        if "gram" in state:
+            gram = torch.einsum(
+                "baij,ba->bij", state["gram"], linalg.diagonal(linalg.inverse(belief.diffusion))
+            )
+            for found, inflation in zip(
+                belief.findings, linalg.inflation(gram).amax(-1).tolist(), strict=True
+            ):
+                found.notes = (_ALIKE,) if found.status == SETTLED and inflation > 10 else ()
+        return belief

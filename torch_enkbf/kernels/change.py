@@ -42,7 +42,7 @@ def likeliest_change(
     factors: np.ndarray,
     diffusion: np.ndarray,
     cov: np.ndarray,
-    settings: tuple[int, int, int, bool],
+    settings: tuple[int, int, int, int, bool],
 ) -> tuple[float, float, np.ndarray, np.ndarray]:
     """Find the moment since which the data differ most from those before.
 
@@ -52,14 +52,15 @@ def likeliest_change(
         factors: The first return value, as it was at each moment.
         diffusion: Γ.
         cov: The measured covariance of the coefficients.
-        settings: The rung, the number of features, the steps between checks, and whether features are shared.
+        settings: The rung, the finest level with noise sums, the number of features, the steps between checks,
+            and whether features are shared.
 
     Returns:
         The score's measured variance over its modelled one; how often, per unit time, chance alone would
         give one window so strong a change; that change ``(k, m)``; and its covariance ``(k, k)``, apart from N.
     """
-    rung, width, stride, shared = settings
-    level, dim, count, tally = noise_level(rung), len(diffusion), len(cov), now[2][0]
+    rung, finest_level, width, stride, shared = settings
+    level, dim, count, tally = noise_level(rung, finest_level), len(diffusion), len(cov), now[2][0]
     outputs, weight = count // width, symmetric(diffusion, 1.0)
     for a in range(0 if now[0].shape[3] == now[0].shape[2] + dim else dim):
         for c in range(dim):

@@ -133,7 +133,7 @@ def _add_level(
     stores: Stores,
 ) -> None:
     """Add a level's ``n`` new blocks, which follow ``before`` others, to one stream's sums."""
-    dim, rows, columns, probed, power, probe_level, segments = shape
+    dim, rows, columns, probed, power, finest_level, segments = shape
     sums, probes, noise, squares, tally = stores
     size = rows + dim
     height = rows + probed + size + 2
@@ -172,14 +172,14 @@ def _add_level(
             tally[rung, BLOCKS] -= share
             tally[rung, COVERED] -= share * work[duration, i]
 
-    if len(noise):
+    if level >= finest_level and len(noise):
         for r in range(size):
             for i in range(2, n + 2):
                 work[r, at(i)] = work[at(z + r), at(i)] + 2 * work[at(z + r), at(i - 1)]
         _add_products(work, (0, size, 2), (scaled, size), n, noise, level * size * size, size)
         _add_products(work, (z + rows, dim, 2), (scaled + rows, dim), n, squares, level * dim * dim, dim)
 
-    if level >= probe_level and probed:
+    if level >= finest_level and probed:
         for a in range(probed):
             mean, low, high = at(base + rows + a), at(2 * a), at(2 * a + 1)
             for i in range(n):
@@ -233,17 +233,17 @@ def climb(
         steps: The time steps, ``(n,)``.
         weights: Their weights under forgetting; empty for none.
         counters: Steps since the last outage, the position among the segments, their length, the probes'
-            power, and the finest level to probe.
+            power, and the finest level for noise and probes.
         history: The last two blocks of each level, ``(batch, levels, 2, rows + probed + size + 1)``.
         stores: The sums, probes, noise, squares and tally of ``methods.sums``.
     """
     previous, x, features, matrix, constant, origin = data
-    phase, position, length, power, probe_level = counters
+    phase, position, length, power, finest_level = counters
     sums, probes, noise, squares, tally = stores
     total, dim, levels = x.shape[1], x.shape[2], history.shape[1]
     segments, rows, columns = sums.shape[2:]
     probed, size, weighted = probes.shape[3] // 2, rows + dim, len(weights) > 0
-    shape = (dim, rows, columns, probed, power, probe_level, segments)
+    shape = (dim, rows, columns, probed, power, finest_level, segments)
     height, capacity = rows + probed + size + 2, min(_TILE, total)
     # Even and odd levels lie in tables of their own: pairing is vectorised only between different arrays.
     # Each table starts with spare rows.

@@ -29,9 +29,9 @@ def blocks_for_residuals(width: int) -> int:
 
 
 @inner
-def noise_level(rung: int) -> int:
-    """Return the level whose blocks are about twice a rung's delay."""
-    return rung - (rung > 1)
+def noise_level(rung: int, finest_level: int) -> int:
+    """Return the level whose blocks are about twice a rung's delay, or else the finest that has noise sums."""
+    return max(rung - (rung > 1), finest_level)
 
 
 @inner
@@ -128,13 +128,13 @@ def fit(
         stores: The sums of ``methods.sums``.
         known: Γ, or an empty matrix if it is to be estimated.
         frames: ``(batch or 1, k, k)``; with ``order``, they turn coefficients into parameters.
-        settings: The segments in use, the finest level that has probes, whether features are shared, and
+        settings: The segments in use, the finest level that has noise and probes, whether features are shared, and
             whether the answer is wanted in parameters rather than coefficients.
         out: The report, zero on entry; the mean; the covariance, empty if unwanted; the diffusion; and each
             rung's mean and std. USABLE stays 0 where the scan gave up, and SOLVED where the finish did.
     """
     products, probes, noise, squares, tally = stores
-    used, probe_level, shared, flat = settings
+    used, finest_level, shared, flat = settings
     report, mean, cov, diffusion, scales = out
     rungs, _, rows, columns = products.shape[1:]
     count, width, dim = len(order), frames.shape[1], diffusion.shape[1]
@@ -152,7 +152,7 @@ def fit(
         for r in range(rungs - 1):
             if tally[b, r, BLOCKS] < LEAST_BLOCKS:
                 break
-            level = noise_level(r)
+            level = noise_level(r, finest_level)
             raw = (
                 symmetric(known, 1.0)
                 if len(known)
@@ -190,13 +190,13 @@ def fit(
             continue
         r, status = choose(tested[:usable], count // width, strength, blocks, dofs[0])
         report[b, CHOSEN], report[b, STATUS], report[b, USABLE] = r, status, usable
-        probed = max(rung_to_probe(r, usable, strength, shared), probe_level + 2)
+        probed = max(rung_to_probe(r, usable, strength, shared), finest_level + 2)
         own, enough = min(probed, usable - 1), tally[b, probed, BLOCKS] >= 2 * LEAST_BLOCKS
         report[b, CHECK] = (
             residual_check(probes[b, probed], solved[own], leverage[own], width) if enough else np.nan
         )
 
-        level = noise_level(r)
+        level = noise_level(r, finest_level)
         if (
             cov.shape[1] == 0
             or dofs[r] < LEAST_DOF

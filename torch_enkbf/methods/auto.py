@@ -70,7 +70,7 @@ class Auto(Method):
                 _UNKNOWN if sums.diffusion is None else array(sums.diffusion),
                 _identity(layout.width) if reading.frame is None else array(reading.frame),
                 reading.order,
-                (sums.used(state), sums.probe_level(state), layout.shared, reading.flat),
+                (sums.used(state), sums.finest_level(state), layout.shared, reading.flat),
                 (report, mean, cov, diffusion, scales),
             )
         finest = array(stores["tally"])[0, 0].tolist()
@@ -96,7 +96,7 @@ class Auto(Method):
                 torch.from_numpy(diffusion), findings, solved=(torch.from_numpy(mean), torch.from_numpy(cov))
             )
         rung = report[:, rungs.CHOSEN].astype(int)
-        level = np.array([rungs.noise_level(r) for r in rung.tolist()])
+        level = np.array([rungs.noise_level(r, sums.finest_level(state)) for r in rung.tolist()])
         return sandwich.evidence_at(
             sums, state, reading, rung, level, stores["tally"][0, level + 2, BLOCKS], findings
         )

@@ -62,7 +62,7 @@ def _add_compiled(sums: Sums, state: State, steps: Steps, design: Design, weight
         (array(steps.previous), array(steps.x), *inputs, array(state["origin"])),
         steps.dt,
         _NO_WEIGHTS if weights is None else weights,
-        (carry["phase"], state["position"], state["length"], sums.probe_power, sums.probe_level(state)),
+        (carry["phase"], state["position"], state["length"], sums.probe_power, sums.finest_level(state)),
         array(carry["history"]),
         tuple([array(stores[key]) for key in STORES]),
     )
@@ -91,9 +91,9 @@ def add_twin(sums: Sums, state: State, steps: Steps, design: Design, weights: np
             lacking = max(delay - before, 0)  # these have no instrument yet
             sums.count(state, level + delay, shares[lacking:], durations[lacking:])
         state["sums"]["tally"][:, level, SPAN] += float((shares * durations).sum())
-        if sums.diffusion is None:
+        if level >= sums.finest_level(state) and sums.diffusion is None:
             sums.add_noise(state, level, z, joined[:, 1:-1, means:-1], weighted)
-        if level >= sums.probe_level(state) and sums.probed:
+        if level >= sums.finest_level(state) and sums.probed:
             mean = joined[:, :-2, rows:means].detach()
             powers = torch.stack([mean**sums.probe_power, mean ** (sums.probe_power + 1)], -1).flatten(-2)
             sums.add(state, level + 2, powers, weighted.detach(), ends, probe=True)

@@ -32,7 +32,8 @@ def scan_twin(sums: Sums, state: State, reading: Reading, stream: int, scales: n
     for r in range(sums.rungs - 1):
         if counts[r] < choice.LEAST_BLOCKS:
             break
-        fit = solve_rung(sums, state, reading, np.array([r]), np.array([noise_level(r)]))
+        level = noise_level(r, sums.finest_level(state))
+        fit = solve_rung(sums, state, reading, np.array([r]), np.array([level]))
         gram, reference = fit.gram[0], fit.reference[0]
         if r == 0:
             many = sums.layout.width > MANY_FEATURES or bool(needs_ridge(reading, fit.reference))

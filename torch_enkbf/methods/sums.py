@@ -66,8 +66,8 @@ class Sums:
         """Return the number of segments that hold data."""
         return min(self.segments, max(1, -(-state["position"] // state["length"])))
 
-    def probe_level(self, state: State) -> int:
-        """Return the finest level that the residual check uses. In a long stream it skips the costliest two."""
+    def finest_level(self, state: State) -> int:
+        """Return the finest level at which noise and probes are summed. A long stream can spare the costliest two."""
         return 0 if state["length"] <= 1024 else 2
 
     def room(self, state: State, wanted: int) -> int:

@@ -21,14 +21,20 @@ def check_size(count: int) -> None:
         )
 
 
-def call_user(fn: Callable[..., Any], *arguments: Tensor) -> Tensor:
-    """Call a user's function or module in its own precision, and return float64."""
+def call_user(fn: Callable[..., Any], *arguments: Tensor, leading: tuple[int, ...] | None = None) -> Tensor:
+    """Call a user's function or module in its own precision, and return float64.
+
+    If ``leading`` is given, the arguments are broadcast to those axes.
+    """
     if isinstance(fn, nn.Module):
         tensors = (*fn.parameters(), *fn.buffers())
         dtype = next((t.dtype for t in tensors if t.is_floating_point()), torch.float64)
         arguments = tuple(argument.to(dtype) for argument in arguments)
     # Copies, so that a function which works in place cannot reach the data or the ensemble.
-    return checks.real("the model's output", fn(*(argument.clone() for argument in arguments)))
+    copies = [argument.clone() for argument in arguments]
+    return checks.real(
+        "the model's output", fn(*(c if leading is None else c.expand(*leading, -1) for c in copies))
+    )
 
 
 class Model(nn.Module):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torch_enkbf.models.base import Model, call_user
@@ -25,8 +25,16 @@ class Nonlinear(Model):
         self.fn = fn
 
     def _drift(self, x: Tensor, theta: Tensor) -> Tensor:
-        leading = torch.broadcast_shapes(x.shape[:-1], theta.shape[:-1])
-        drift = call_user(self.fn, x.expand(*leading, -1), theta.expand(*leading, -1))
+        leading = np.broadcast_shapes(x.shape[:-1], theta.shape[:-1])
+        # With the members next to each other in memory, torch vectorises along them.
+        theta = theta.movedim(-1, 0).contiguous().movedim(0, -1)
+        try:
+            drift = call_user(self.fn, x, theta, leading=leading)
+        except (IndexError, RuntimeError) as error:
+            raise ValueError(
+                f"fn failed on x of shape {(*leading, self.dim)} and theta of shape {(*leading, len(self.names))} "
+                f"({error}); it must leave them unchanged, and take parameters as theta[..., 0:1]"
+            ) from error
         if drift.shape != (*leading, self.dim):
             raise ValueError(
                 f"fn must return the drift in the shape of x, {(*leading, self.dim)}, but it gave "
