@@ -11,6 +11,7 @@ from streams.reading import numbers, units
 from streams.reading.columns import Survey
 from streams.reading.errors import NoDataError, SourceError, listing, quote
 from streams.reading.options import Options
+from streams.reading.several_series import mixed_tracks, months_across
 from streams.reading.stamps import Stamps, elapsed, joined
 from streams.reading.table import Reader, Sampled, Table, Wanted
 from streams.reading.time_column import find_time, is_counter_name, steps
@@ -69,6 +70,9 @@ class Plan:
         self._check_data(survey)
         self.styles = {j: survey.style(j) for j in self.data}
         self.columns = tuple(survey.names[j] for j in self.data)
+        self.warnings += months_across(self.columns)
+        if group_by is None:
+            self.warnings += mixed_tracks(survey, free)
 
         clock = named or found
         self.time = named or (found if options.dt is None else [])
