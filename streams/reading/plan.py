@@ -83,6 +83,12 @@ class Plan:
         if clock:
             self._plan_clock(survey, clock, tracks, reader)
         elif options.dt is None:
+            if asked and (fitted := find_time(survey, asked, tracks)[0]):
+                name = quote(survey.names[fitted[0]])
+                raise SourceError(
+                    f"column {name} looks like the time, but --columns names what is fitted; "
+                    "take it out of --columns, or give the step between rows with --dt"
+                )
             raise SourceError(
                 f"found no time column among {listing(survey.names)}; "
                 "give the step between rows with --dt, or name the column with --time"

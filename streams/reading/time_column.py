@@ -90,9 +90,13 @@ def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
         # "T" is also a temperature, so it has to be seen to move, unless nothing else gives the time.
         few = len(moves) < 8 and (name != "T" or survey.options.dt is None)
         return 2 if few or up + down >= (8 if name == "T" else 1) else 0
+    epochs = survey.options.dt is None and one_way and up + down and epoch_unit(np.nanmin(values), None)
+    # pandas calls an unnamed index of dates "index", and writes it to JSON as epochs.
+    if epochs and name == "index" and np.any(moves != 1):
+        return 1
     if _is_counter(name, values, moves):
         return 0
-    if survey.options.dt is None and one_way and up + down and epoch_unit(np.nanmin(values), None):
+    if epochs:
         return 1
     named = survey.heading.named and name != str(j)
     if len(moves) >= 3 and moves[0] and np.allclose(moves, moves[0], rtol=1e-3, atol=0):

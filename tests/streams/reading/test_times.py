@@ -212,3 +212,15 @@ def test_what_tells_time_is_never_fitted_and_what_does_not_is(tmp_path):
 def test_a_ramp_is_data_when_something_else_tells_the_time(tmp_path):
     assert read(tmp_path, "t,x,y\n0,2,1\n1,4,9\n2,6,3\n3,8,7\n4,10,2\n")[2].columns == ("x", "y")
     assert read(tmp_path, "0,1\n2,3\n4,5\n6,7\n", dt=1, delimiter=",")[0].shape == (4, 2)
+
+
+def test_a_time_among_the_fitted_columns_is_named_as_the_cause(tmp_path):
+    text = "t,x\n" + "".join(f"{k / 4},{x}\n" for k, x in enumerate(noise(40)))
+    assert "'t' looks like the time" in refusal(tmp_path, text, columns="t,x")
+
+
+def test_an_index_of_epochs_is_the_time_but_a_large_id_is_not(tmp_path):
+    text = "".join(f'{{"index":{1709251200000 + 50 * k},"p":{x}}}\n' for k, x in enumerate(noise(40)))
+    _, t, report = read(tmp_path, text)
+    assert (report.columns, t[1]) == (("p",), 0.05)
+    assert "no time column" in refusal(tmp_path, text.replace("index", "id"))
