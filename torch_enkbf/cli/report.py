@@ -34,7 +34,10 @@ def show(estimate: "Estimate", model: Any = None) -> None:
         terminal.write(f"... and {len(estimate.names) - _MOST_ROWS:,} more; --json lists them all")
     terminal.write("")
     if _is_ou(model) and "derived" not in result:
-        terminal.write("The data do not show that the rate is above 0: no mean reversion is claimed.")
+        if estimate.status == "warming up":
+            terminal.write("While the status is warming up, no mean reversion is claimed.")
+        else:
+            terminal.write("The data do not show that the rate is above 0: no mean reversion is claimed.")
     terminal.write(f"diffusion: {_matrix(result['diffusion'])}")
     delay = f", delay {figure(estimate.lag)}" if estimate.lag else ""
     terminal.write(f"samples: {estimate.samples:,} over a time of {estimate.time:.6g}{delay}")

@@ -42,3 +42,11 @@ def test_nothing_is_claimed_of_a_series_that_does_not_revert(capsys):
     report.show(estimate, model)
     out = capsys.readouterr().out
     assert "no mean reversion" in out and "half-life" not in out and "level" not in out
+
+
+def test_a_short_record_is_not_said_to_lack_what_its_interval_shows(capsys):
+    estimate, model = fit(*next(iter(streams.OrnsteinUhlenbeck(-1.0, start=30.0, duration=1, dt=0.01))))
+    assert estimate.status == "warming up" and estimate.interval()[0][0] > 0
+    report.show(estimate, model)
+    out = capsys.readouterr().out
+    assert "no mean reversion is claimed" in out and "do not show" not in out
