@@ -16,9 +16,16 @@ if TYPE_CHECKING:
 _FORMAT = "Format (found unasked where the file is unambiguous)"
 
 
-def positive(value: float | None) -> float | None:
-    """A callback for flags that take a positive, finite number."""
-    if value is not None and not 0 < value < math.inf:
+def _positive(text: str | float) -> float:
+    """A positive, finite number, which may be written as a fraction."""
+    top, slash, bottom = str(text).partition("/")
+    try:
+        value = float(top) / float(bottom if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        raise typer.BadParameter(
+            f"{text!r} is not a number; write one without a unit, such as 0.02, 2e4 or 1/1500"
+        ) from None
+    if not 0 < value < math.inf:
         raise typer.BadParameter(f"{value:g} is not a positive number")
     return value
 
@@ -30,7 +37,7 @@ def flag(panel: str, text: str, *names: str, metavar: str = " ", **settings: Any
 
 def number(panel: str, text: str, *names: str, metavar: str = "TIME") -> Any:
     """A flag that takes a positive number."""
-    return flag(panel, text, *names, metavar=metavar, callback=positive)
+    return flag(panel, text, *names, metavar=metavar, parser=_positive)
 
 
 Address = Annotated[

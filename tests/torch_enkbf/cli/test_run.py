@@ -198,3 +198,9 @@ def test_two_columns_get_a_linear_model(cli):
     for name, truth in source.truth.items():
         assert abs(result["parameters"][name]["mean"] - truth) < 4 * result["parameters"][name]["std"] < 0.4
     assert "--columns" in cli("run", path, "--model", "ou").refusal
+
+
+def test_a_step_may_be_written_as_a_fraction(cli, ou_csv):
+    assert cli("run", ou_csv, "--dt", "1/1500", *FAST).json["time"] == pytest.approx(20_000 / 1500)
+    for step in ("1/0", "1/", "20ms"):
+        assert "without a unit" in cli("run", ou_csv, "--dt", step).refusal
