@@ -1,6 +1,7 @@
 """An estimate as the commands print it: a table for people, or JSON for programs."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch_enkbf as enkbf
@@ -21,7 +22,7 @@ def as_json(estimate: "Estimate", model: Any = None) -> dict[str, Any]:
     return result
 
 
-def show(estimate: "Estimate", model: Any = None) -> None:
+def show(estimate: "Estimate", model: Any = None, columns: Sequence[str] = ()) -> None:
     """Print the table and the status on stdout, and the estimate's warnings on stderr."""
     result = as_json(estimate, model)
     rows = list(result["parameters"].items())[:_MOST_ROWS]
@@ -33,6 +34,10 @@ def show(estimate: "Estimate", model: Any = None) -> None:
     if len(estimate.names) > _MOST_ROWS:
         terminal.write(f"... and {len(estimate.names) - _MOST_ROWS:,} more; --json lists them all")
     terminal.write("")
+    if isinstance(model, enkbf.models.Linear) and len(columns) > 1:
+        terminal.write(
+            f"A_i_j is the effect of column j on the drift of i: A_0_1 of {columns[1]} on {columns[0]}."
+        )
     if _is_ou(model) and "derived" not in result:
         if estimate.status == "warming up":
             terminal.write("While the status is warming up, no mean reversion is claimed.")

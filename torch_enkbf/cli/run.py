@@ -159,7 +159,7 @@ def _present(estimate: "Estimate", filt: Any, source: Any, output: Output) -> No
         report.show_warnings(estimate)
     else:
         terminal.write(*str(read).split("\n"), "")
-        report.show(estimate, filt.model)
+        report.show(estimate, filt.model, source.columns)
     if output.plot is not None:
         from torch_enkbf.monitor.pictures import drift_figure
 
