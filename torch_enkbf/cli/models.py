@@ -53,12 +53,20 @@ def scale_warning(text: str | None, filt: Any) -> str | None:
 
 def blame_model_file(error: BaseException) -> str | None:
     """A message with the file and line, if `error` came out of the user's model file."""
+    if place := _place(error):
+        return f"{place}: {type(error).__name__}: {error}; mend the model file"
+    # The library wraps what a drift raises, and adds the cure.
+    place = _place(error.__cause__) if error.__cause__ else None
+    return f"{place}: {error}" if place and place not in str(error) else None
+
+
+def _place(error: BaseException) -> str | None:
     frames = [
         f"{frame.f_code.co_filename}, line {line}"
         for frame, line in traceback.walk_tb(error.__traceback__)
         if frame.f_globals.get("__name__") == _MODULE
     ]
-    return f"{frames[-1]}: {type(error).__name__}: {error}; mend the model file" if frames else None
+    return frames[-1] if frames else None
 
 
 def _from_file(path: Path, variable: str, dim: int) -> tuple[Any, Any]:
@@ -85,6 +93,11 @@ def _from_file(path: Path, variable: str, dim: int) -> tuple[Any, Any]:
         )
     if model.dim != dim:
         raise ValueError(f"{path}:{variable} has dim {model.dim} but {dim} columns are read; set --columns")
+    if prior is None and isinstance(model, enkbf.models.Nonlinear):
+        raise ValueError(
+            f"{path}:{variable} is nonlinear, so it needs a prior; add a line to the file, "
+            "such as `prior = torch.distributions.LogNormal(0, 1)`"
+        )
     return model, prior
 
 

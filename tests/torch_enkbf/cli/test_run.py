@@ -141,7 +141,7 @@ def test_a_model_file_brings_its_prior(cli, ou_csv):
     assert "mine.py, line 15" in cli("run", ou_csv, "--model", "mine.py:broken", *FAST).refusal
     Path("mine.py").write_text(TANH.replace("\nprior =", "\n_ ="))
     assert "rate" in cli("run", ou_csv, "--model", "mine.py:line", *FAST).json["parameters"]
-    assert "prior" in cli("run", ou_csv, "--model", "mine.py").refusal
+    assert "`prior = " in cli("run", ou_csv, "--model", "mine.py").refusal
     Path("mine.py").write_text("def (")
     assert "SyntaxError" in cli("run", ou_csv, "--model", "mine.py").refusal
 
