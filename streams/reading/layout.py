@@ -13,7 +13,9 @@ from streams.reading.table import Heading
 
 _SNIFF_LINES = 120
 _SNIFF_CHARACTERS = 200_000
-_UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%^$€].*|[kcmµμunp]?(m|g|V|A|N|W|Pa|Hz|K)|deg\w*|rad|units?|EUR|USD|-|")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[/°%^$€].*|[kcmµμunp]?(m|g|V|A|N|W|Pa|Hz|K)|deg\w*|Deg ?[CF]|rad|units?|EUR|USD|RN|-|"
+)
 
 
 @dataclass
@@ -199,7 +201,7 @@ def _header_row(
         return (
             not any(map(is_value, cells)),
             len(set(filter(None, cells))) - sum(map(_is_unit, filter(None, cells))) / 2,
-            sum(bool(cell) and set(units.words(cell)) <= asked for cell in cells),
+            len({word for said in map(units.words, cells) if set(said) <= asked for word in said}),
             any(units.time_likeness(cell) > 1 and not _is_unit(cell) for cell in cells),
         )
 
@@ -241,6 +243,8 @@ def _mismatched(
     names = trimmed(names)
     if len(names) == width - 1 and [row[0] for row in data[:3]] == ["1", "2", "3"]:
         return ["index", *names]  # R leaves its row numbers unnamed.
+    if names[width:] == ["Comment"]:
+        return names[:width]  # LabVIEW names a last column that its rows leave out.
     clocks = [j for j, cell in enumerate(data[0] if data else ()) if j and re.match(r"\d\d?:\d\d", cell)]
     if delimiter == " " and len(names) == width - 1 and clocks:
         j = clocks[0] - 1  # The space between a date and its time of day has split one column in two.

@@ -216,3 +216,35 @@ def test_report_says_what_was_read(tmp_path):
     }
     assert "39 used, 2 skipped (1 missing value, 1 no time), 1 outage" in str(report)
     assert "as text: note" in str(report)
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "options", "columns"),
+    [
+        (
+            '"TOA5","hill","CR1000","1"\n"TIMESTAMP","RECORD","AirT"\n"TS","RN","Deg C"\n"","","Avg"\n',
+            '"2024-01-01 00:00:{k:02}",5{k:02},{x}',
+            {},
+            ("AirT",),
+        ),
+        (
+            "Delta_X\t1\t\n***End_of_Header***\t\t\nX_Value\tVolts\tComment\n",
+            "{k}.0\t{x}",
+            {"time": 0},
+            ("Volts",),
+        ),
+        (
+            "POSITION_X,POSITION_T\nX,T\nX,T\n(micron),(sec)\n",
+            "{x},{k}",
+            {"columns": "POSITION_X", "time": "POSITION_T"},
+            ("POSITION_X",),
+        ),
+    ],
+    ids=["Campbell", "LabVIEW", "TrackMate"],
+)
+def test_the_names_are_found_in_an_instruments_export(tmp_path, head, row, options, columns):
+    values = [k * k % 7 + 0.5 for k in range(40)]
+    x, t, report = read(
+        tmp_path, head + "".join(row.format(k=k, x=v) + "\n" for k, v in enumerate(values)), **options
+    )
+    assert (report.columns, x[:, 0].tolist(), t.tolist()) == (columns, values, list(range(40)))
