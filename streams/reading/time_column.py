@@ -10,8 +10,10 @@ from streams.reading import numbers, units
 from streams.reading.columns import Survey
 from streams.reading.stamps import epoch_unit
 
-_COUNTER = re.compile(r"|index|idx|i|n|no|nr|id|row|record|frame|step|sample|seq|unnamed 0|index level 0")
-_PARTS = ("year|yr|yyyy", "month|mon|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min", "second|sec|ss")
+_COUNTER = re.compile(
+    r"|index|idx|i|n|no|nr|(\w+ )*id|row|record|frame|step|sample|seq|unnamed 0|index level 0"
+)
+_PARTS = ("year|yr|yyyy", "month|mon|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min|mn", "second|sec|ss")
 
 
 def steps(values: np.ndarray, tracks: np.ndarray | None) -> np.ndarray:
@@ -51,6 +53,10 @@ def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> tup
         j for j in range(len(survey.names)) if j not in {*ranks, *counters} and survey.kind(j) == "numbers"
     ]
     ramps = [j for j in guessed if j in ranks]
+    if any(_is_epoch(survey, j) and not _counts_by_one(survey, j) for j in ramps):
+        # A large serial number also passes for seconds since 1970.
+        serial = [j for j in ramps if _is_epoch(survey, j) and _counts_by_one(survey, j)]
+        ramps.sort(key=serial.__contains__)
     keep = ramps[:1] if len(ramps) == len(ranks) and (others or survey.options.dt is None) else []
     ranks = {j: rank for j, rank in ranks.items() if j not in guessed or j in keep}
     counters = {j for j in counters if j not in guessed or (others and j == 0)}
@@ -72,6 +78,14 @@ def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> tup
     # Beside a clock, a feed's first row or two cannot show that "t" or "min" is another.
     clocks = [j for j, rank in ranks.items() if rank != 2 or len(survey.cells[j]) > 2]
     return best, {*best, *clocks, *counters, *parts}
+
+
+def _is_epoch(survey: Survey, j: int) -> bool:
+    return epoch_unit(np.nanmin(survey.values(j)), None) is not None
+
+
+def _counts_by_one(survey: Survey, j: int) -> bool:
+    return bool(np.all(np.diff(survey.values(j)) == 1))
 
 
 def _has_telling_name(survey: Survey, j: int) -> bool:

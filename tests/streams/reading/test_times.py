@@ -224,3 +224,15 @@ def test_an_index_of_epochs_is_the_time_but_a_large_id_is_not(tmp_path):
     _, t, report = read(tmp_path, text)
     assert (report.columns, t[1]) == (("p",), 0.05)
     assert "no time column" in refusal(tmp_path, text.replace("index", "id"))
+
+
+def test_a_trades_serial_number_is_not_its_time_nor_its_price(tmp_path):
+    rows = "".join(f"{3400000000 + k},{x},{1704067200000 + 250 * k}\n" for k, x in enumerate(noise(40)))
+    assert read(tmp_path, rows)[1][1] == 0.25
+    assert read(tmp_path, "trade_id,price,time\n" + rows)[2].columns == ("price",)
+
+
+def test_a_buoys_minutes_belong_to_its_time(tmp_path):
+    rows = "".join(f"2024 01 02 03 {k:02} {x}\n" for k, x in enumerate(noise(40)))
+    _, t, report = read(tmp_path, "#yr mo dy hr mn degC\n" + rows)
+    assert (report.columns, t[1]) == (("degC",), 60)
