@@ -74,7 +74,8 @@ class Findings:
         return (
             f"The estimate keeps moving with the delay ({names[worst]} ranges from {low[worst]:.4g} to "
             f"{high[worst]:.4g} over delays up to {lags[-1]:.3g}), so no one value fits every time scale: "
-            "remove any trend or cycle, add the missing slow variable, or choose your scale with Delayed(lag) or --method delayed:LAG."
+            "remove any trend or cycle, add the missing slow variable, "
+            "or choose your scale with Delayed(lag) or --method delayed:LAG."
         )
 
     def warnings(self, names: tuple[str, ...]) -> tuple[str, ...]:

@@ -140,7 +140,7 @@ ROWS = np.ones((3, 2))
         (lambda f: f.update(ROWS, np.ones((3, 2))), ValueError, "t must have one entry"),
         (lambda f: f.update(ROWS, ["a", "b", "c"]), TypeError, "t must"),
         (lambda f: f.update(ROWS, [[50.0], [51.0, 52.0], []]), TypeError, "t must"),
-        (lambda f: f.update(ROWS, np.arange(3).astype("datetime64[s]")), TypeError, "t must"),
+        (lambda f: f.update(ROWS, ["noon", "one", "two"]), TypeError, "t must"),
         (lambda f: f.update(ROWS[0], np.inf), ValueError, "t is infinite"),
         (lambda f: f.update_increments(ROWS * np.nan), ValueError, "dx is not finite"),
         (lambda f: f.update_increments(ROWS, -1.0), ValueError, "dt must"),

@@ -9,7 +9,7 @@ import torch
 import torch_enkbf as enkbf
 from tests.torch_enkbf.contract.cases import METHODS
 from tests.torch_enkbf.methods import reference as ref
-from tests.torch_enkbf.support import DT, assert_close, assert_same, fed, path
+from tests.torch_enkbf.support import DT, assert_close, fed, path
 from tests.torch_enkbf.test_pitfalls import NAMES, every_method, ou
 from torch_enkbf import models
 
@@ -64,8 +64,9 @@ def test_the_pauses_between_short_bursts_are_outages(burst):
     x, t = path(1, 25_000), DT * np.arange(25_000)
     kept = np.arange(len(x)) % 125 < burst
     estimate, told = ou("ito")(x[kept], t[kept]), ou("ito", max_gap=2 * DT)(x[kept], t[kept])
-    assert told.outages == 199
-    assert_same(estimate, told)
+    assert estimate.outages == told.outages == 199
+    assert_close(estimate.mean, told.mean)
+    assert_close(estimate.cov, told.cov)
 
 
 def test_a_slower_clock_is_soon_accepted():

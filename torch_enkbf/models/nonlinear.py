@@ -31,6 +31,8 @@ class Nonlinear(Model):
         try:
             drift = call_user(self.fn, x, theta, leading=leading)
         except (IndexError, RuntimeError) as error:
+            if not any(word in str(error) for word in ("size", "shape", "memory location")):
+                raise
             raise ValueError(
                 f"fn failed on x of shape {(*leading, self.dim)} and theta of shape {(*leading, len(self.names))} "
                 f"({error}); it must leave them unchanged, and take parameters as theta[..., 0:1]"

@@ -36,7 +36,7 @@ def test_every_stream_goes_to_exactly_one_thread(threads, batch):
 
 def test_only_a_gradient_that_is_being_recorded_selects_the_twin():
     plain, tracked = torch.ones(1), torch.ones(1, requires_grad=True)
-    assert runtime.runs_compiled(plain, None) and not runtime.runs_compiled(plain, tracked)
+    assert runtime.runs_compiled(plain) and not runtime.runs_compiled(plain, tracked)
     assert not runtime.runs_compiled(plain.to("meta"))
     with torch.no_grad():
         assert runtime.runs_compiled(tracked)
