@@ -163,6 +163,7 @@ class Plan:
         backwards = self._choose_direction(name, np.sign(moves).sum().item() < 0, stamps.calendar)
         if not self.time:
             self.notes.append(f"--dt sets the step, so the times in {quote(name)} are not used")
+            self._check_dt(name, stamps, moves)
             return
         self.stamps = stamps
         if len(moves) > 1 and not np.any(moves):
@@ -178,6 +179,17 @@ class Plan:
             raise SourceError("--time and --dt both set the clock; give only one of them")
         self.step = float(np.median(np.abs(moves[moves != 0])) * self.scale) if np.any(moves) else None
         self.scale *= -1 if backwards else 1
+
+    def _check_dt(self, name: str, stamps: Stamps, moves: np.ndarray) -> None:
+        """With ``dt`` the unit is only a label, which the file's own times may contradict."""
+        if self.options.dt and stamps.unit and self.unit in units.SECONDS and len(moves) and np.all(moves):
+            step = float(np.median(np.abs(moves)) * stamps.scale_to(self.unit))
+            # Trading days and the like differ from the calendar by less than this.
+            if not 0.5 < step / self.options.dt < 2:
+                self.warnings.append(
+                    f"--dt is {self.options.dt:g} {self.unit}, but {quote(name)} steps by {step:.4g} "
+                    f"{self.unit}; to go by the column, leave out --dt"
+                )
 
     def _choose_direction(self, name: str, falling: bool, calendar: bool) -> bool:
         """Sets ``flip``, and says whether the stamps count backwards."""

@@ -236,3 +236,11 @@ def test_a_buoys_minutes_belong_to_its_time(tmp_path):
     rows = "".join(f"2024 01 02 03 {k:02} {x}\n" for k, x in enumerate(noise(40)))
     _, t, report = read(tmp_path, "#yr mo dy hr mn degC\n" + rows)
     assert (report.columns, t[1]) == (("degC",), 60)
+
+
+def test_a_step_in_a_unit_that_the_dates_contradict_is_pointed_out(tmp_path):
+    text = timed([f"{2000 + k // 12}-{k % 12 + 1:02}" for k in range(40)])
+    (warning,) = read(tmp_path, text, dt=1, time_unit="year")[2].warnings
+    assert "steps by 0.08333 year" in warning
+    for options in ({"dt": 1}, {"dt": 1, "time_unit": "month"}, {"dt": 1 / 12, "time_unit": "year"}):
+        assert not read(tmp_path, text, **options)[2].warnings
