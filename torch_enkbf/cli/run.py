@@ -82,12 +82,13 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
             if checkpoint.resume():
                 terminal.note(f"resuming from {running.checkpoint} at {filt.estimate().samples:,} samples")
 
+        axes = [f"ln {name}" if reading.transform else name for name in source.columns]
         logdir = output.logdir
         if logdir is None and not output.no_tensorboard:
             logdir = boards.default_logdir(source.address, running.checkpoint)
         signals = stack.enter_context(StopSignals(source.close))
         watcher = stack.enter_context(
-            Watcher(filt, source, logdir, json_lines=output.json_lines, quiet=output.quiet)
+            Watcher(filt, source, logdir, axes, json_lines=output.json_lines, quiet=output.quiet)
         )
         last_line = _consume(source, filt, checkpoint, watcher, signals, alarms=alarm is not None)
         try:
@@ -101,7 +102,7 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
                 raise ValueError(
                     f"no row could be used; check --columns. {' '.join(str(source.report).split())}"
                 )
-            _present(estimate, filt, source, output)
+            _present(estimate, filt, source, axes, output)
             if warning := scale_warning(fitting.model, filt):
                 terminal.warn(warning)
     if logdir is not None and not output.quiet:
@@ -146,7 +147,7 @@ def _consume(
     return None
 
 
-def _present(estimate: "Estimate", filt: Any, source: Any, output: Output) -> None:
+def _present(estimate: "Estimate", filt: Any, source: Any, axes: list[str], output: Output) -> None:
     # The filter's count is the one that matters, and only it heeds --max-gap.
     read = replace(source.report, outages=estimate.outages)
     if output.json or output.json_lines:
@@ -159,11 +160,11 @@ def _present(estimate: "Estimate", filt: Any, source: Any, output: Output) -> No
         report.show_warnings(estimate)
     else:
         terminal.write(*str(read).split("\n"), "")
-        report.show(estimate, filt.model, source.columns)
+        report.show(estimate, filt.model, axes)
     if output.plot is not None:
         from torch_enkbf.monitor.pictures import drift_figure
 
-        figure = drift_figure(filt, source.columns)
+        figure = drift_figure(filt, axes)
         if figure is None:
             terminal.warn(f"too little data to draw the drift, so {output.plot} is not written")
         else:

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 class Watcher(ExitStack):
     """Shows each estimate: in TensorBoard, on the progress bar, and as JSON lines."""
 
-    def __init__(self, filt: Any, source: Any, logdir: Path | None, *, json_lines: bool, quiet: bool) -> None:
+    def __init__(
+        self, filt: Any, source: Any, logdir: Path | None, axes: list[str], *, json_lines: bool, quiet: bool
+    ) -> None:
         super().__init__()
         self._filt, self._source, self._json_lines = filt, source, json_lines
         self.failure: ValueError | None = None
@@ -25,7 +27,7 @@ class Watcher(ExitStack):
         self._warned: set[str] = set()
         if logdir is not None:
             notes = terminal.plain(f"source: {source.address}, columns: {', '.join(source.columns)}")
-            monitor = boards.open_monitor(logdir, filt=filt, columns=source.columns, notes=notes)
+            monitor = boards.open_monitor(logdir, filt=filt, columns=axes, notes=notes)
             self._monitor = self.enter_context(monitor)
             # This drops whatever a killed run logged after its last checkpoint.
             self._monitor.log(first)

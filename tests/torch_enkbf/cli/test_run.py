@@ -211,3 +211,9 @@ def test_the_report_says_which_way_a_coupling_runs(cli):
     out = cli("run", write_csv("pair.csv", x, t, "t,sea,wind"), "--no-tensorboard").out
     assert "A_0_1 of wind on sea" in out
     assert float(re.search(r"^A_0_1 +(\S+)", out, re.MULTILINE)[1]) == pytest.approx(3, abs=0.4)
+
+
+def test_a_plot_of_logarithms_says_so(cli, ou_path):
+    x, t = ou_path
+    cli("run", write_csv("dust.csv", np.exp(x), t, "t,Ca"), "--transform", "log", "--plot", "d.svg", *FAST)
+    assert "ln Ca" in Path("d.svg").read_text()
