@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+from streams.files.formats import as_text
 from streams.files.replay import Replay
 from streams.live.address import SCHEME, parse_address
 from streams.live.feed import Feed
@@ -76,7 +77,7 @@ def open(
     options: dict[str, Any] = {
         key: value for key, value in locals().items() if key not in ("address", "follow")
     }
-    text = os.fspath(address)
+    text = as_text(address)
     if text.startswith("file://"):
         text = unquote(text.removeprefix("file://"))
     if text == "-":

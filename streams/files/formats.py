@@ -69,9 +69,18 @@ def explaining_damage() -> Iterator[None]:
         ) from error
 
 
+def as_text(path: str | os.PathLike[str]) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(
+            f"give a path or an address, not {type(path).__name__}; "
+            "data in memory need no source, so pass them to the filter's update(x, t)"
+        )
+    return os.fspath(path)
+
+
 def file_name(path: str | os.PathLike[str]) -> str:
     """The path for messages. An address given in its place is refused unquoted, as it may hold a password."""
-    text = os.fspath(path)
+    text = as_text(path)
     if re.search("://|:.*@", text) and not os.path.lexists(text):
         raise SourceError("that is no file; a live address starts with tcp:// or mqtt://, and is one series")
     return plain(text)

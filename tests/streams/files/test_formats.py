@@ -171,3 +171,9 @@ def test_a_replay_is_a_dataset_that_starts_again(tmp_path):
     for _ in range(2):
         assert [tuple(chunk.x.shape) for chunk in loader] == [(16, 1)] * 3 + [(2, 1)]
         assert (source.report.rows, source.progress) == (50, 1)
+
+
+@pytest.mark.parametrize("opener", [streams.open, streams.Replay])
+def test_data_in_memory_are_sent_to_the_filter(opener):
+    with pytest.raises(TypeError, match=r"not ndarray.*update\(x, t\)"):
+        opener(np.zeros(9), dt=1)
