@@ -6,6 +6,7 @@ python benchmarks/speed.py [NAME ...]
 
 import sys
 import time
+import warnings
 
 import numpy as np
 import torch
@@ -127,12 +128,12 @@ def small():
 def nonlinear():
     from filterpy.kalman import EnsembleKalmanFilter
 
-    x = path(2_000_000, streams.OrnsteinUhlenbeck, drift_matrix=-2)
+    x = path(SAMPLES, streams.OrnsteinUhlenbeck, drift_matrix=-2)
     model = enkbf.models.Nonlinear(
         lambda x, theta: -theta[..., :1] * torch.tanh(theta[..., 1:] * x), 1, ["a", "b"]
     )
     prior = torch.distributions.LogNormal(0.0, 0.7)
-    ours = seconds(lambda: stream_through(new_filter(model, prior=prior), x), repeats=2) / len(x)
+    ours = seconds(lambda: stream_through(new_filter(model, prior=prior), x), repeats=1) / len(x)
 
     def ensemble(count=500):
         now = [x[0]]
@@ -193,6 +194,7 @@ def source():
 BENCHMARKS = {work.__name__: work for work in (bulk, sfi, small, nonlinear, wide, threads, source)}
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", enkbf.EstimateWarning)
     print("| Work | Beside | Ours, ns a sample | Speed ratio | Target |\n|---|---|---|---|---|")
     for name in sys.argv[1:] or BENCHMARKS:
         torch.set_num_threads(1)

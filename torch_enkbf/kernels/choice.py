@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from torch_enkbf.kernels.runtime import compiled, inner
+from torch_enkbf.kernels.runtime import compiled, inner, leaf
 
 WARMING_UP, SETTLED, UNSETTLED = range(3)
 LEAST_BLOCKS = 64.0  # a rung with fewer is not looked at
@@ -21,7 +21,7 @@ _LEFT_OVER = 0.4  # the bias that a rung may still hold, as a share of the step 
 _RELAXATIONS = 8.0  # a record shorter than this many is warming up
 
 
-@inner
+@leaf
 def _yardstick(strength: np.ndarray, rung: int) -> float:
     """Return the strength at no delay, extrapolated from rungs 1 and 2, because sensor noise inflates rung 0."""
     if rung < 2 or strength[2] <= 0:
@@ -29,7 +29,7 @@ def _yardstick(strength: np.ndarray, rung: int) -> float:
     return max(strength[1], min(1.0, strength[1] ** 2 / strength[2]))
 
 
-@inner
+@leaf
 def is_weak(strength: np.ndarray, blocks: np.ndarray, rung: int) -> bool:
     """Whether the instrument of ``rung`` has forgotten the state, which ends the ladder."""
     if rung < 2:
@@ -37,7 +37,7 @@ def is_weak(strength: np.ndarray, blocks: np.ndarray, rung: int) -> bool:
     return not strength[rung] > _WEAK * _yardstick(strength, rung)
 
 
-@inner
+@leaf
 def rung_to_probe(chosen: int, usable: int, strength: np.ndarray, shared: bool) -> int:
     """Return the rung at which to check the residuals: past the fast scale, which may show in a probe."""
     rung = chosen + (0 < chosen < usable - 1)
@@ -48,7 +48,7 @@ def rung_to_probe(chosen: int, usable: int, strength: np.ndarray, shared: bool) 
     return rung
 
 
-@inner
+@leaf
 def _distance(left: np.ndarray, right: np.ndarray) -> tuple[float, float]:
     """Return the squared difference of two rungs' estimates, and its variance."""
     gap = variance = 0.0
@@ -59,14 +59,14 @@ def _distance(left: np.ndarray, right: np.ndarray) -> tuple[float, float]:
     return gap, variance
 
 
-@inner
+@leaf
 def _deviate(ratio: float, count: float, dof: float) -> float:
     """Return the normal deviate as rare as ``ratio`` under F(count, count·dof), by Paulson's formula."""
     root, a, b = ratio ** (1 / 3), 2 / (9 * count), 2 / (9 * count * dof)
     return ((1 - b) * root - (1 - a)) / math.sqrt(b * root * root + a)
 
 
-@inner
+@leaf
 def _differ(fine: np.ndarray, coarse: np.ndarray, allowed: float, dof: float, limit: float) -> bool:
     """Whether two rungs differ by more than ``allowed``, with a significance of ``limit`` normal deviates."""
     count, columns = fine.shape
@@ -90,7 +90,7 @@ def _differ(fine: np.ndarray, coarse: np.ndarray, allowed: float, dof: float, li
     return _deviate(ratio, min(max((1 + (count - 1) / dof) / squares, 1.0), count), dof) > limit
 
 
-@inner
+@leaf
 def _finest(rungs: np.ndarray, own: np.ndarray, stop: int, dof: float, limit: float, surcharge: float) -> int:
     """Return the finest rung that agrees with every coarser one before ``stop``."""
     for fine in range(stop - 1):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torch_enkbf.kernels.runtime import inner
+from torch_enkbf.kernels.runtime import inner, leaf
 
 
 @inner
@@ -39,7 +39,7 @@ def symmetric(matrix: np.ndarray, scale: float) -> np.ndarray:
     return out
 
 
-@inner
+@leaf
 def invert(matrix: np.ndarray) -> bool:
     """Invert in place, by elimination without pivoting, and return whether every pivot was positive.
 

@@ -9,7 +9,7 @@ the next level, whenever it has a tile's worth of blocks.
 import numpy as np
 from numpy import uint64 as at  # an unsigned index skips the wrap-around test, which would stop vectorisation
 
-from torch_enkbf.kernels.runtime import compiled, inner
+from torch_enkbf.kernels.runtime import compiled, inner, leaf
 
 BLOCKS, COVERED, SPAN = range(3)  # columns of the tally: a rung's blocks and their time, a level's time
 _TILE = 384
@@ -17,7 +17,7 @@ _TILE = 384
 Stores = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-@inner
+@leaf
 def _add_products(
     work: np.ndarray,
     left: tuple[int, int, int],
@@ -52,11 +52,11 @@ def _add_products(
                     out[at(start + (i + 1) * stride + j + c)] += lower[c]
 
 
-@inner
+@leaf
 def _load_tile(
     work: np.ndarray,
     tile: np.ndarray,
-    stream: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    stream: tuple[np.ndarray, ...],
     steps: np.ndarray,
     weights: np.ndarray,
     start: int,
@@ -65,10 +65,10 @@ def _load_tile(
     probed: int,
 ) -> None:
     """Fill level 0 with steps ``start`` to ``start + n``, by the trapezoid rule."""
-    previous, x, features, matrix, constant, origin = stream
+    previous, x, flat, features, matrix, constant, origin = stream
     dim, count, z = x.shape[1], features.shape[1] if len(features) else len(matrix), rows + probed
     # The states, one coordinate a row. With a stride known at compile time, the loop is vectorised.
-    flat = x[start:].ravel()
+    flat = flat[start * dim :]
     for a in range(dim):
         tile[a, 0] = x[start - 1, a] if start else previous[a]
     if dim == 1:
@@ -121,7 +121,7 @@ def _load_tile(
             work[at(z + rows + dim + 1), at(i + 2)] = weights[at(start + i)]
 
 
-@inner
+@leaf
 def _add_level(
     work: np.ndarray,
     level: int,
@@ -183,9 +183,9 @@ def _add_level(
         for a in range(probed):
             mean, low, high = at(base + rows + a), at(2 * a), at(2 * a + 1)
             for i in range(n):
-                value = work[mean, i]
-                work[low, at(i + 2)] = value * value if power > 1 else value
-                work[high, at(i + 2)] = work[low, at(i + 2)] * value
+                work[low, at(i + 2)] = work[mean, i] * work[mean, i] if power > 1 else work[mean, i]
+            for i in range(n):
+                work[high, at(i + 2)] = work[low, at(i + 2)] * work[mean, i]
             for _ in range(power - 2):
                 for i in range(n):
                     work[low, at(i + 2)] = work[high, at(i + 2)]
@@ -194,7 +194,7 @@ def _add_level(
         _add_products(work, (0, 2 * probed, 2), (scaled, size), n, probes, start, size)
 
 
-@inner
+@leaf
 def _pair_up(below: np.ndarray, above: np.ndarray, means: int, source: int, target: int, n: int) -> None:
     """Append ``n`` sums of neighbouring blocks to the next level; the first ``means`` rows are averaged."""
     for r in range(len(below) - 1):
@@ -212,6 +212,57 @@ def _table(rows: int, capacity: int) -> np.ndarray:
     flat = np.empty(rows * width + 8)
     offset = (6 - np.int64(flat.ctypes.data) // 8) % 8
     return flat[offset : offset + rows * width].reshape((rows, width))
+
+
+@leaf
+def _climb_stream(
+    tables: tuple[np.ndarray, np.ndarray],
+    tile: np.ndarray,
+    filled: np.ndarray,
+    stream: tuple[np.ndarray, ...],
+    steps: np.ndarray,
+    weights: np.ndarray,
+    counters: tuple[int, int, int, int, int],
+    shape: tuple[int, int, int, int, int, int, int],
+    history: np.ndarray,
+    store: Stores,
+) -> None:
+    """Take one stream tile by tile. At a segment's border, every level is emptied."""
+    phase, position, length, _, _ = counters
+    dim, rows, _, probed, _, _, _ = shape
+    total, levels, weighted, capacity = len(steps), len(history), len(weights) > 0, min(_TILE, len(steps))
+    height, spare = history.shape[2] + 1, 2 * (rows + dim + probed)
+    start = 0
+    while start < total:
+        slot = (position + start) // length
+        border = min(total, (slot + 1) * length - position)
+        n = min(capacity, border - start)
+        _load_tile(tables[0][spare:], tile, stream, steps, weights, start, n, rows, probed)
+        start += n
+        filled[0] = n
+        for level in range(levels):
+            n, base, work = filled[level], spare + level // 2 * height, tables[level % 2]
+            if n < capacity and start < border:
+                break
+            if n == 0:
+                continue
+            before = ((phase + start) >> level) - n
+            for r in range(height - 1):
+                work[base + r, 0], work[base + r, 1] = history[level, 0, r], history[level, 1, r]
+            _add_level(work, level, n, before, slot, shape, weighted, store)
+            for r in range(height - 1):
+                history[level, 0, r], history[level, 1, r] = (
+                    work[base + r, n],
+                    work[base + r, n + 1],
+                )
+            filled[level] = 0
+            if level + 1 < levels:
+                source, target, pairs = 2 - before % 2, 2 + filled[level + 1], (n + before % 2) // 2
+                above = tables[1 - level % 2][spare + (level + 1) // 2 * height :]
+                _pair_up(work[base : base + height], above, rows + probed, source, target, pairs)
+                for i in range(pairs if weighted else 0):  # a block weighs as its last step does
+                    above[height - 1, target + i] = work[base + height - 1, source + 2 * i + 1]
+                filled[level + 1] += pairs
 
 
 @compiled
@@ -238,11 +289,11 @@ def climb(
         stores: The sums, probes, noise, squares and tally of ``methods.sums``.
     """
     previous, x, features, matrix, constant, origin = data
-    phase, position, length, power, finest_level = counters
+    power, finest_level = counters[3:]
     sums, probes, noise, squares, tally = stores
     total, dim, levels = x.shape[1], x.shape[2], history.shape[1]
     segments, rows, columns = sums.shape[2:]
-    probed, size, weighted = probes.shape[3] // 2, rows + dim, len(weights) > 0
+    probed, size = probes.shape[3] // 2, rows + dim
     shape = (dim, rows, columns, probed, power, finest_level, segments)
     height, capacity = rows + probed + size + 2, min(_TILE, total)
     # Even and odd levels lie in tables of their own: pairing is vectorised only between different arrays.
@@ -255,36 +306,14 @@ def climb(
     tile = np.empty((dim, capacity + 8))
     filled = np.zeros(levels + 1, np.int64)
     for b in range(first, last):
-        stream = (previous[b], x[b], features[b], matrix, constant[b % len(constant)], origin[b])
+        stream = (
+            previous[b],
+            x[b],
+            x[b].ravel(),
+            features[b],
+            matrix,
+            constant[b % len(constant)],
+            origin[b],
+        )
         store = (sums[b].ravel(), probes[b].ravel(), noise[b].ravel(), squares[b].ravel(), tally[b])
-        start = 0
-        while start < total:
-            slot = (position + start) // length
-            border = min(total, (slot + 1) * length - position)
-            n = min(capacity, border - start)
-            _load_tile(tables[0][spare:], tile, stream, steps, weights, start, n, rows, probed)
-            start += n
-            filled[0] = n
-            for level in range(levels):
-                n, base, work = filled[level], spare + level // 2 * height, tables[level % 2]
-                if n < capacity and start < border:
-                    break
-                if n == 0:
-                    continue
-                before = ((phase + start) >> level) - n
-                for r in range(height - 1):
-                    work[base + r, 0], work[base + r, 1] = history[b, level, 0, r], history[b, level, 1, r]
-                _add_level(work, level, n, before, slot, shape, weighted, store)
-                for r in range(height - 1):
-                    history[b, level, 0, r], history[b, level, 1, r] = (
-                        work[base + r, n],
-                        work[base + r, n + 1],
-                    )
-                filled[level] = 0
-                if level + 1 < levels:
-                    source, target, pairs = 2 - before % 2, 2 + filled[level + 1], (n + before % 2) // 2
-                    above = tables[1 - level % 2][spare + (level + 1) // 2 * height :]
-                    _pair_up(work[base : base + height], above, rows + probed, source, target, pairs)
-                    for i in range(pairs if weighted else 0):  # a block weighs as its last step does
-                        above[height - 1, target + i] = work[base + height - 1, source + 2 * i + 1]
-                    filled[level + 1] += pairs
+        _climb_stream(tables, tile, filled, stream, steps, weights, counters, shape, history[b], store)

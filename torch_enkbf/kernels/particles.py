@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_enkbf import linalg
-from torch_enkbf.kernels.runtime import array, compiled, inner, over_streams, runs_compiled
+from torch_enkbf.kernels.runtime import array, compiled, leaf, over_streams, runs_compiled
 
 
-@inner
+@leaf
 def _solve_in_place(matrix: np.ndarray, right: np.ndarray) -> None:
     """Eliminate without pivoting, which suits a matrix that is the identity plus a nearly positive one."""
     for k in range(len(matrix)):

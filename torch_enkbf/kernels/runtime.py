@@ -35,6 +35,11 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     return register_jitable(**_OPTIONS)(function)
 
 
+def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same for one that makes no array, and so can do without the atomic counting of references."""
+    return register_jitable(_nrt=False, **_OPTIONS)(function)
+
+
 def runs_compiled(*tensors: Tensor) -> bool:
     """Whether a compiled kernel may stand in for its twin: on the CPU, with no gradient to carry."""
     recording = torch.is_grad_enabled()
