@@ -58,7 +58,7 @@ class Findings:
         if self.status == WARMING_UP:
             return (
                 "The record is too short for the interval to be trusted: "
-                "feed more data, over ten relaxation times or more."
+                "feed more data, over ten relaxation times or more; a half-life, if set, must be as long."
             )
         if self.status == SETTLED or self.scales is None:
             return ""

@@ -14,7 +14,6 @@ from torch import Tensor
 from torch_enkbf import linalg
 from torch_enkbf.ensemble.cloud import Cloud
 from torch_enkbf.models.base import Model
-from torch_enkbf.models.trial import evaluating
 from torch_enkbf.state import State
 
 _WIDEST = 0.5  # in a bounded parameter's latent deviation: beyond it, a few members decide the regression
@@ -30,8 +29,7 @@ def looks_linear(model: Model, cloud: Cloud) -> bool:
     states = np.concatenate([normals, abs(normals)]) * np.tile(np.logspace(-12, 12, 24), 2)[:, None]
     around = regress(narrowed(cloud), latent=False)
     try:
-        with evaluating(model):
-            drifts = model._drift(cloud.mean.new_tensor(states)[:, None], around["ensemble"]).mT.flatten(0, 1)
+        drifts = model._drift(cloud.mean.new_tensor(states)[:, None], around["ensemble"]).mT.flatten(0, 1)
     except Exception:  # the user's function need not take such states; its faults are reported on real ones
         return False
     errors = (drifts - drifts @ around["regression"][0] @ _padded(around["inputs"][0])).abs().amax(1)

@@ -32,9 +32,17 @@ def call_user(fn: Callable[..., Any], *arguments: Tensor, leading: tuple[int, ..
         arguments = tuple(argument.to(dtype) for argument in arguments)
     # Copies, so that a function which works in place cannot reach the data or the ensemble.
     copies = [argument.clone() for argument in arguments]
-    return checks.real(
-        "the model's output", fn(*(c if leading is None else c.expand(*leading, -1) for c in copies))
-    )
+    # In training mode, dropout and batch norm would make the drift depend on chance and on the chunk.
+    modules = fn.modules() if isinstance(fn, nn.Module) else ()
+    training = [part for part in modules if part.training]
+    try:
+        for part in training:
+            part.training = False
+        output = fn(*(copy if leading is None else copy.expand(*leading, -1) for copy in copies))
+    finally:
+        for part in training:
+            part.training = True
+    return checks.real("the model's output", output)
 
 
 class Model(nn.Module):

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from torch_enkbf import checks
 from torch_enkbf.models.base import LinearModel, call_user, check_size
-from torch_enkbf.models.trial import evaluating
 
 
 def _names(dim: int, count: int) -> list[str]:
@@ -36,7 +35,7 @@ class Features(LinearModel):
         device = None if weight is None else weight.device
         states = torch.ones(2, checks.whole("dim", dim), dtype=torch.float64, device=device)
         try:
-            with torch.no_grad(), evaluating(module):
+            with torch.no_grad():
                 shape = tuple(call_user(module, states).shape)
         except RuntimeError as error:
             raise ValueError(f"module must accept states of shape (n, {dim}): {error}") from error

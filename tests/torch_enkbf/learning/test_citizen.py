@@ -151,3 +151,14 @@ def test_after_features_move_a_refit_or_forgetting_restores_the_estimate():
         assert gap < 0.01 if half_life else gap > 2
     keeping.reset()
     assert_same(keeping(x), build(None)(x))
+
+
+def test_dropout_and_batch_norm_in_training_mode_do_not_reach_the_features():
+    net = nn.Sequential(nn.Linear(1, 3), nn.BatchNorm1d(3), nn.Tanh(), nn.Dropout()).double()
+    x = torch.linspace(0, 30, 300).double().sin()
+    training = enkbf.EnKBF(enkbf.models.Features(net, 1), dt=0.1, prior=torch.distributions.Normal(0, 1))(x)
+    assert net[3].training and net[1].num_batches_tracked == 0
+    frozen = enkbf.EnKBF(
+        enkbf.models.Features(net.eval(), 1), dt=0.1, prior=torch.distributions.Normal(0, 1)
+    )(x)
+    assert training.mean.equal(frozen.mean)
