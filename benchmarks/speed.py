@@ -19,7 +19,7 @@ DT, CHUNK, SAMPLES = 1e-3, 65_536, 8_000_000
 A = streams.TwoScale().drift_matrix.numpy()
 
 
-def seconds(work, repeats=5):
+def seconds(work, repeats=9):
     """Return the least wall time of ``work``, after one run to warm it."""
     work()
     times = []

@@ -18,6 +18,7 @@ class Steps(NamedTuple):
     previous: Tensor
     x: Tensor
     dt: np.ndarray
+    even: bool = False  # whether the steps are known to be equal
 
     def path(self) -> Tensor:
         """Return all n + 1 states."""

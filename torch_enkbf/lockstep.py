@@ -63,7 +63,7 @@ class Lockstep:
                 if self.watch is not None:
                     size = self.watch.room(state["watch"], previous, dt[start : start + size])
                 end = start + size
-                steps = Steps(previous, x if size == count else x[:, start:end], dt[start:end])
+                steps = Steps(previous, x if size == count else x[:, start:end], dt[start:end], dt is gaps)
                 self.rule.advance(state["rule"], steps)
                 if self.watch is not None and self.watch.advance(state["watch"], steps):
                     now = state["clock"]
@@ -104,15 +104,12 @@ def _extend_trace(trace: State, x: Tensor, samples: int) -> None:
     """Keep every ``stride``-th sample, doubling the stride when there are too many."""
     if trace["kept"] * trace["stride"] >= samples:
         return
-    kept = trace["x"][:, : trace["kept"]]
     while samples > _TRACE * trace["stride"]:
-        kept, trace["stride"] = kept[:, ::2], 2 * trace["stride"]
-    first = max(kept.shape[1] * trace["stride"] - (samples - x.shape[1]), 0)
-    kept = torch.cat([kept, x[:, first :: trace["stride"]].detach()], 1)
-    trace["x"], trace["kept"] = (
-        torch.nn.functional.pad(kept, (0, 0, 0, _TRACE - kept.shape[1])),
-        kept.shape[1],
-    )
+        trace["x"] = torch.nn.functional.pad(trace["x"][:, ::2], (0, 0, 0, _TRACE // 2))
+        trace["kept"], trace["stride"] = (trace["kept"] + 1) // 2, 2 * trace["stride"]
+    new = x.detach()[:, max(trace["kept"] * trace["stride"] - (samples - x.shape[1]), 0) :: trace["stride"]]
+    trace["x"][:, trace["kept"] : trace["kept"] + new.shape[1]] = new
+    trace["kept"] += new.shape[1]
 
 
 def trace_of(state: State) -> Tensor:

@@ -21,7 +21,7 @@ def map_tensors(state: State, function: Callable[[Tensor], Tensor] | None = None
     for key, value in state.items():
         if type(value) is dict:
             copy[key] = map_tensors(value, function)
-        elif function is not None and isinstance(value, Tensor):
+        elif function and isinstance(value, Tensor):
             copy[key] = function(value)
     return copy
 

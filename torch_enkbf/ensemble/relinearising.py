@@ -113,7 +113,7 @@ class Relinearising:
         """Redo the sums of some ``streams`` since the start of the tape, under their present regression."""
         kept, around = _take(state["tape"], streams), _take(state["around"], streams)
         redone, design = kept["before"], self._design(around)
-        for outage, (previous, x, dt) in tape.runs(kept):
+        for outage, (previous, x, dt, _) in tape.runs(kept):
             if outage is not None:
                 self.rule.pause(redone, outage)
             while len(dt):

@@ -12,7 +12,7 @@ from numpy import uint64 as at  # an unsigned index skips the wrap-around test, 
 from torch_enkbf.kernels.runtime import compiled, inner, leaf
 
 BLOCKS, COVERED, SPAN = range(3)  # columns of the tally: a rung's blocks and their time, a level's time
-_TILE = 384
+TILE = 384
 
 Stores = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -66,6 +66,7 @@ def _load_tile(
 ) -> None:
     """Fill level 0 with steps ``start`` to ``start + n``, by the trapezoid rule."""
     previous, x, flat, features, matrix, constant, origin = stream
+    steps = steps[start if len(steps) == len(x) else 0 :]
     dim, count, z = x.shape[1], features.shape[1] if len(features) else len(matrix), rows + probed
     # The states, one coordinate a row. With a stride known at compile time, the loop is vectorised.
     flat = flat[start * dim :]
@@ -106,16 +107,12 @@ def _load_tile(
         target = at(z + r)
         if r < rows:
             for i in range(n):
-                work[target, at(i + 2)] = (
-                    0.5 * (work[row, at(i + 2)] + work[row, at(i + 3)]) * steps[at(start + i)]
-                )
+                work[target, at(i + 2)] = 0.5 * (work[row, at(i + 2)] + work[row, at(i + 3)]) * steps[at(i)]
         else:
             for i in range(n):
-                work[target, at(i + 2)] -= (
-                    0.5 * (work[row, at(i + 2)] + work[row, at(i + 3)]) * steps[at(start + i)]
-                )
+                work[target, at(i + 2)] -= 0.5 * (work[row, at(i + 2)] + work[row, at(i + 3)]) * steps[at(i)]
     for i in range(n):
-        work[at(z + rows + dim), at(i + 2)] = steps[at(start + i)]
+        work[at(z + rows + dim), at(i + 2)] = steps[at(i)]
     if len(weights):
         for i in range(n):
             work[at(z + rows + dim + 1), at(i + 2)] = weights[at(start + i)]
@@ -230,7 +227,7 @@ def _climb_stream(
     """Take one stream tile by tile. At a segment's border, every level is emptied."""
     phase, position, length, _, _ = counters
     dim, rows, _, probed, _, _, _ = shape
-    total, levels, weighted, capacity = len(steps), len(history), len(weights) > 0, min(_TILE, len(steps))
+    total, levels, weighted, capacity = len(stream[1]), len(history), len(weights) > 0, tile.shape[1] - 8
     height, spare = history.shape[2] + 1, 2 * (rows + dim + probed)
     start = 0
     while start < total:
@@ -281,7 +278,7 @@ def climb(
     Args:
         data: The sample before, the samples, their features (empty if affine), the affine map's matrix and
             constant, and the origin of the probes.
-        steps: The time steps, ``(n,)``.
+        steps: The time steps, ``(n,)``; if they are all equal, the first ``TILE`` will do.
         weights: Their weights under forgetting; empty for none.
         counters: Steps since the last outage, the position among the segments, their length, the probes'
             power, and the finest level for noise and probes.
@@ -295,7 +292,7 @@ def climb(
     segments, rows, columns = sums.shape[2:]
     probed, size = probes.shape[3] // 2, rows + dim
     shape = (dim, rows, columns, probed, power, finest_level, segments)
-    height, capacity = rows + probed + size + 2, min(_TILE, total)
+    height, capacity = rows + probed + size + 2, min(TILE, total)
     # Even and odd levels lie in tables of their own: pairing is vectorised only between different arrays.
     # Each table starts with spare rows.
     spare = 2 * size + 2 * probed

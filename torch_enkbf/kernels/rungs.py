@@ -14,7 +14,7 @@ from torch_enkbf.kernels.covariance import covariance, diffusion_of
 from torch_enkbf.kernels.dense import invert, lowest_ratio, product, symmetric, transposed, upper_root
 from torch_enkbf.kernels.ladder import BLOCKS, COVERED, SPAN, Stores
 from torch_enkbf.kernels.residual_check import residual_check
-from torch_enkbf.kernels.runtime import compiled, inner
+from torch_enkbf.kernels.runtime import compiled, inner, leaf
 
 TANGLED = 1e6  # the variance inflation at which features can no longer be told apart
 LEAST_DOF = 2.5
@@ -98,8 +98,8 @@ def _solve(
     return 1 / min(concentration, 1.0) - 1
 
 
-@inner
-def _mix(frame: np.ndarray, rows: np.ndarray, order: np.ndarray, out: np.ndarray) -> np.ndarray:
+@leaf
+def _mix(frame: np.ndarray, rows: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
     """Add to ``out`` the coefficients in ``rows``, recombined by ``frame (k, k)`` and put in ``order``."""
     outputs = len(order) // len(frame)
     for n in range(len(order)):
@@ -108,7 +108,6 @@ def _mix(frame: np.ndarray, rows: np.ndarray, order: np.ndarray, out: np.ndarray
             if weight != 0:
                 for s in range(rows.shape[1]):
                     out[n, s] += weight * rows[source, s]
-    return out
 
 
 @compiled
@@ -179,7 +178,8 @@ def fit(
             dofs[r] = _solve(parts, total, solver, solved[r], leverage[r])
             root = root if r else upper_root(reference)
             _mix(root, solved[r], unchanged, tested[r])
-            spread = _mix(frame, solved[r], order, np.zeros((count, used + 1)))
+            spread = np.zeros((count, used + 1))
+            _mix(frame, solved[r], order, spread)
             for n in range(count):
                 variance = 0.0
                 for s in range(used):
@@ -211,8 +211,10 @@ def fit(
         shape = product(shapes[2 * r], product(shapes[2 * r + 1], transposed(shapes[2 * r])))
         result, report[b, DOF] = covariance(solved[r], shape, gamma, shared, dofs[r])
         if flat:
-            half = transposed(_mix(frame, result, order, np.zeros((count, count))))
-            result = symmetric(_mix(frame, half, order, np.zeros((count, count))), 1.0)
+            half, whole = np.zeros((count, count)), np.zeros((count, count))
+            _mix(frame, result, order, half)
+            _mix(frame, transposed(half), order, whole)
+            result = symmetric(whole, 1.0)
         for i in range(count):
             mean[b, i] = scales[b, 0, r, i] if flat else solved[r, i, 0]
             for j in range(count):

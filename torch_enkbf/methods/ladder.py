@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.clock import Steps
-from torch_enkbf.kernels.ladder import SPAN, climb
+from torch_enkbf.kernels.ladder import SPAN, TILE, climb
 from torch_enkbf.kernels.runtime import array, over_streams, runs_compiled
 from torch_enkbf.methods.sums import STORES, Sums
 from torch_enkbf.models.design import Design
@@ -60,7 +60,7 @@ def _add_compiled(sums: Sums, state: State, steps: Steps, design: Design, weight
         batch,
         len(steps.dt),
         (array(steps.previous), array(steps.x), *inputs, array(state["origin"])),
-        steps.dt,
+        steps.dt[:TILE] if steps.even else steps.dt,
         _NO_WEIGHTS if weights is None else weights,
         (carry["phase"], state["position"], state["length"], sums.probe_power, sums.finest_level(state)),
         array(carry["history"]),

@@ -30,6 +30,7 @@ class ScaledLinear(LinearModel):
             raise ValueError(f"A must have shape (d, d) or (p, d, d), not {shape}")
         dim, count = shape[-1], shape[0] if len(shape) == 3 else 1
         super().__init__(dim, ["theta"] if count == 1 else [f"theta_{k}" for k in range(count)])
+        self._scaled_only = B is None and c is None
         for name, value, expected in (("A", A, shape), ("B", B, (dim, dim)), ("c", c, (dim,))):
             tensor = None if value is None else checks.finite(name, value)
             if tensor is not None and tensor.shape != expected:
@@ -45,7 +46,7 @@ class ScaledLinear(LinearModel):
         return A if A.ndim == 2 else A.transpose(0, 1).flatten(0, 1)
 
     def _known_part(self) -> tuple[Tensor, Tensor] | None:
-        if self.B is None and self.c is None:
+        if self._scaled_only:
             return None
         B = self.A.new_zeros(self.dim, self.dim) if self.B is None else self.B
         c = self.A.new_zeros(self.dim) if self.c is None else self.c
