@@ -15,11 +15,11 @@ from threadpoolctl import threadpool_limits
 import streams
 import torch_enkbf as enkbf
 
-DT, CHUNK, SAMPLES = 1e-3, 65_536, 8_000_000
+DT, CHUNK, SAMPLES, ROUNDS = 1e-3, 65_536, 8_000_000, 3
 A = streams.TwoScale().drift_matrix.numpy()
 
 
-def seconds(work, repeats=9):
+def seconds(work, repeats=7):
     """Return the least wall time of ``work``, after one run to warm it."""
     work()
     times = []
@@ -193,18 +193,29 @@ def source():
 
 BENCHMARKS = {work.__name__: work for work in (bulk, sfi, small, nonlinear, wide, threads, source)}
 
+
+def measure(names):
+    """Return the rows, with each side's least time over the rounds, which evens out a shared machine's moods."""
+    best = {}
+    for name in ROUNDS * names:
+        torch.set_num_threads(1)
+        with threadpool_limits(1, "blas"):
+            for index, (work, beside, ours, theirs, target) in enumerate(BENCHMARKS[name]()):
+                _, _, our_best, their_best, _ = best.get((name, index), (0, 0, ours, theirs, 0))
+                best[name, index] = (
+                    work,
+                    beside,
+                    ours and min(ours, our_best),
+                    min(theirs, their_best),
+                    target,
+                )
+    return best.values()
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", enkbf.EstimateWarning)
     print("| Work | Beside | Ours, ns a sample | Speed ratio | Target |\n|---|---|---|---|---|")
-    for name in sys.argv[1:] or BENCHMARKS:
-        torch.set_num_threads(1)
-        with threadpool_limits(1, "blas"):
-            for work, beside, ours, theirs, target in BENCHMARKS[name]():
-                ratio = theirs / (ours or 1)
-                cells = [
-                    work,
-                    beside,
-                    f"{ours * 1e9:,.1f}" if ours else "",
-                    f"{ratio:,.{2 * (ratio < 10)}f}×",
-                ]
-                print("| " + " | ".join([*cells, f"{target:,}×" if target else ""]) + " |", flush=True)
+    for work, beside, ours, theirs, target in measure(sys.argv[1:] or list(BENCHMARKS)):
+        ratio = theirs / (ours or 1)
+        cells = [work, beside, f"{ours * 1e9:,.1f}" if ours else "", f"{ratio:,.{2 * (ratio < 10)}f}×"]
+        print("| " + " | ".join([*cells, f"{target:,g}×" if target else ""]) + " |")

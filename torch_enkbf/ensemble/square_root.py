@@ -42,7 +42,7 @@ class SquareRoot(Rule):
         affine = self.linear is not None and self.linear._affine(None) is not None
         self._numbers = setting.method._temporaries(layout, affine)
         if self.linear is None:
-            self._numbers = max(self._numbers, 4 * setting.members * model.dim)
+            self._numbers = max(self._numbers, 8 * setting.members * model.dim)  # to stay in the cache
         self._nonlinear = Relinearising(self, revising) if self.linear is None else None
 
     def empty(self, like: Tensor, seed: int) -> State:
