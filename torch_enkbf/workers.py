@@ -158,7 +158,7 @@ def _cluster(address: str) -> Iterator[_Workers]:
     try:
         import distributed
     except ImportError as error:
-        raise WorkerError("--scheduler needs Dask; pip install 'torch-enkbf[dask]'") from error
+        raise WorkerError("--scheduler needs the dask extra; run: pip install 'dask[distributed]'") from error
     try:
         with ThreadPoolExecutor(1) as thread:  # this thread may run an event loop already, as in a notebook
             thread.submit(asyncio.run, _greet(address)).result()

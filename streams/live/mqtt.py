@@ -17,7 +17,7 @@ def check_mqtt(address: Address) -> None:
     try:
         import paho.mqtt.client  # noqa: F401
     except ImportError:
-        raise SourceError("MQTT needs an extra package; run: pip install 'torch-enkbf[mqtt]'") from None
+        raise SourceError("MQTT needs the mqtt extra; run: pip install paho-mqtt") from None
     if not re.fullmatch(r"(([^/#+]*|\+)/)*([^/#+]*|\+|#)", address.path):
         raise SourceError("in an MQTT topic, + and # must each be a whole level, and # the last")
 
