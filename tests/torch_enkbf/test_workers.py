@@ -147,7 +147,7 @@ def silent_address():
 
 def test_without_dask_the_error_names_the_extra(monkeypatch, silent_address):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(ValueError, match=r"torch-enkbf\[dask\]"):
+    with pytest.raises(ValueError, match="the dask extra"):
         list(run_jobs(abs, [1], scheduler=silent_address))
 
 
