@@ -1,10 +1,13 @@
 """Saving a filter to a file and loading it back. The format is described in docs/checkpoints.md."""
 
+import contextlib
+import glob
 import hashlib
 import io
 import json
 import os
 import secrets
+import time
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +60,11 @@ def save(filt: nn.Module, path: str | os.PathLike[str], extra: dict[str, Any] | 
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+    # A process killed while saving leaves its file. A recent one may still be in use.
+    for stale in target.parent.glob(f".{glob.escape(target.name)}.????????.partial"):
+        with contextlib.suppress(OSError):
+            if time.time() - stale.stat().st_mtime > 600:
+                stale.unlink()
 
 
 def load(filt: nn.Module, path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -92,6 +100,7 @@ def _read(path: Path) -> tuple[dict[str, Tensor], str]:
     with path.open("rb") as file:
         try:
             contents = torch.load(file, map_location="cpu", weights_only=True)
+            contents = dict(contents.items())
             is_ours, version = contents["format"] == _FORMAT, int(contents["version"])
             whole = version == _VERSION and contents["digest"] == _digest(
                 contents["state"], contents["extra"]

@@ -200,3 +200,12 @@ def test_an_extra_that_is_not_plain_leaves_the_old_file(file):
     with pytest.raises(TypeError):
         enkbf.save(build(), file, {"row": torch.ones(2)})
     assert enkbf.load(build(), file) == {"row": 101}
+
+
+def test_what_a_killed_save_left_behind_is_cleared_away(tmp_path):
+    stale, recent = tmp_path / ".state.pt.0123abcd.partial", tmp_path / ".state.pt.4567abcd.partial"
+    stale.touch()
+    recent.touch()
+    os.utime(stale, (0, 0))
+    enkbf.save(enkbf.EnKBF(enkbf.models.OrnsteinUhlenbeck()), tmp_path / "state.pt")
+    assert not stale.exists() and recent.exists()

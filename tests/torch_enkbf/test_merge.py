@@ -127,3 +127,17 @@ def test_only_another_filter_can_be_merged():
     for other in (filt, filt.estimate(), enkbf.SGD(filt.model)):
         with pytest.raises(TypeError, match="another EnKBF"):
             filt.merge(other)
+
+
+def test_very_many_tracks_too_short_for_a_block_of_four():
+    random = np.random.default_rng(0)
+    tracks = [random.standard_normal(2500)]
+    for _ in range(3):  # rate 1 and diffusion 2, at a step of 0.1
+        tracks.append(np.exp(-0.1) * tracks[-1] + np.sqrt(-np.expm1(-0.2)) * random.standard_normal(2500))
+    t = (10 * np.arange(2500)[:, None] + 0.1 * np.arange(4)).ravel()
+    part, pooled = (enkbf.EnKBF(enkbf.models.OrnsteinUhlenbeck(), max_gap=1) for _ in range(2))
+    part.update(np.stack(tracks, 1).ravel(), t)
+    for _ in range(10):
+        pooled.merge(part)
+    assert_close(pooled.estimate().mean, part.estimate().mean)
+    assert pooled.estimate().diffusion.item() == pytest.approx(2, rel=0.1)

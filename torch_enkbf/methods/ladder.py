@@ -16,6 +16,7 @@ from torch_enkbf.models.design import Design
 from torch_enkbf.state import State, zeros
 
 _COMPILED_ROWS = 96  # past this many crossed rows, torch's matrix products are faster than the kernel's
+_LONG_RUN = 4096  # steps
 _NO_WEIGHTS, _NO_MATRIX = np.empty(0), np.empty((1, 0))
 
 
@@ -35,6 +36,8 @@ def add_steps(sums: Sums, state: State, steps: Steps, design: Design, weights: n
     if "history" not in carry:
         carry["history"] = zeros(steps.x, sums.levels, 2, layout.rows + sums.probed + layout.size + 1)
         carry["phase"] = 0
+    if carry["phase"] + len(steps.dt) > _LONG_RUN:
+        state["unbroken"] = 1  # so the coarser levels have blocks, which a stream of short tracks lacks
     if not _add_compiled(sums, state, steps, design, weights):
         add_twin(sums, state, steps, design, weights)
     carry["phase"] += len(steps.dt)

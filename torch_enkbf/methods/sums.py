@@ -68,7 +68,7 @@ class Sums:
 
     def finest_level(self, state: State) -> int:
         """Return the finest level at which noise and probes are summed. A long stream can spare the costliest two."""
-        return 0 if state["length"] <= 1024 else 2
+        return 2 if state["length"] > 1024 and "unbroken" in state else 0
 
     def room(self, state: State, wanted: int) -> int:
         """Make room in the segments, and return how many of ``wanted`` steps now fit."""
@@ -168,5 +168,7 @@ class Sums:
                 )
             else:
                 state["sums"][key] = state["sums"].get(key, 0) + value
+        if "unbroken" in other:
+            state["unbroken"] = 1
         state["position"] += other["position"]
         state["steps"] += other["steps"]
