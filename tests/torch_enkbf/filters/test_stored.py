@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.checkpoints.samples import HERE, SAVED_AT, data, filters
+from tests.compatibility.checkpoints.samples import HERE, SAVED_AT, data, filters
 from tests.torch_enkbf.support import assert_same_state
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.checkpoints.samples import (
+from tests.compatibility.checkpoints.samples import (
     EXTRA,
     HERE,
     LENGTH,

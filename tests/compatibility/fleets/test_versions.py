@@ -1,4 +1,7 @@
-"""v1/pooled.tar.xz is the folder that `torch-enkbf fleet data --pool` left in version 0.1."""
+"""A fleet's folder of any release carries on.
+
+Each pooled.tar.xz is the folder that `torch-enkbf fleet data --pool` left: in v1 by release 0.1, and in v2 by 0.2.
+"""
 
 import sqlite3
 import tarfile
@@ -16,10 +19,13 @@ from torch_enkbf.fleets.fitting import pack, unpack
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_enkbf.EstimateWarning")
 
+HERE = Path(__file__).resolve().parent
 
-@pytest.fixture(autouse=True)
-def old_folder(in_a_new_folder):
-    with tarfile.open(Path(__file__).with_name("v1") / "pooled.tar.xz") as archive:
+
+@pytest.fixture(autouse=True, params=sorted(folder.name for folder in HERE.glob("v*")))
+def old_folder(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with tarfile.open(HERE / request.param / "pooled.tar.xz") as archive:
         archive.extractall(filter="data")
 
 
