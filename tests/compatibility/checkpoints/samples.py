@@ -1,6 +1,6 @@
 """The filters whose checkpoints are kept here, one folder for each format version.
 
-For a new version, run ``python -m tests.compatibility.checkpoints.samples v2``. Never rewrite an old folder.
+For a new version, run ``python -m tests.compatibility.checkpoints.samples v2``. Never rewrite an old sample.
 """
 
 import contextlib

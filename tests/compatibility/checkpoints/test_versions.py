@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torch_enkbf as enkbf
+from tests.compatibility import stored
 from tests.compatibility.checkpoints.samples import (
     EXTRA,
     HERE,
@@ -16,6 +17,7 @@ from tests.compatibility.checkpoints.samples import (
     filters,
     run_command,
 )
+from tests.compatibility.checkpoints.special_samples import RESULTS, SPECIAL
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_enkbf.EstimateWarning")
 
@@ -44,7 +46,9 @@ def test_an_old_run_continues_its_file(version, tmp_path, capsys):
 SAVED = sorted((path.parent.name, path.name.split(".")[0]) for path in HERE.glob("v*/*.xz"))
 
 
-@pytest.mark.parametrize(("version", "name"), [pair for pair in SAVED if pair[1] != "command"])
+@pytest.mark.parametrize(
+    ("version", "name"), [pair for pair in SAVED if pair[1] not in (*SPECIAL, "command")]
+)
 def test_an_old_checkpoint_resumes(version, name, tmp_path):
     path = unpack(version, name, tmp_path)
     filt = filters()[name]
@@ -54,7 +58,36 @@ def test_an_old_checkpoint_resumes(version, name, tmp_path):
         torch.testing.assert_close(getattr(resumed, key), getattr(whole, key), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize(("version", "name"), [pair for pair in SAVED if pair[1] in SPECIAL])
+def test_special_sums_resume(version, name, tmp_path):
+    sample, (when_saved, at_the_end) = SPECIAL[name], stored.read(RESULTS)[name]
+    enkbf.load(filt := sample.build(), unpack(version, name, tmp_path))
+    stored.assert_matches(stored.summary(filt.estimate()), [when_saved])
+    resumed = sample.fed(filt, slice(sample.saved_at, None)).estimate()
+    whole = sample.fed(sample.build()).estimate()
+    stored.assert_matches(stored.summary(resumed), [at_the_end])
+    stored.assert_matches(stored.summary(resumed), stored.summary(whole))
+    # Skipping changes only the delays that are not chosen.
+    torch.testing.assert_close(resumed.scales, whole.scales, rtol=1e-6, atol=1e-8)
+
+
+def saved_sums(name, key, folder):
+    return torch.load(unpack("v2", name, folder), weights_only=True)["state"][f"groups.0.rule.sums.{key}"]
+
+
+@pytest.mark.parametrize(("name", "boost"), [("skipping_boosted", 32), ("skipping_plain", 1)])
+def test_the_long_samples_were_skipping_delays(name, boost, tmp_path):
+    ((first_full_level, saved_boost),) = saved_sums(name, "skipping", tmp_path).tolist()
+    assert first_full_level >= 2 and saved_boost == boost
+
+
+def test_only_the_wide_sample_has_symmetric_noise_sums(tmp_path):
+    wide, narrow = (saved_sums(name, "noise", tmp_path) for name in ("wide", "inputs"))
+    assert wide.any() and torch.equal(wide, wide.mT)
+    assert not torch.allclose(narrow, narrow.mT)
+
+
 def test_the_present_format_has_its_samples(tmp_path):
     enkbf.save(filters()["sgd"], tmp_path / "state.pt")
     folder = HERE / f"v{torch.load(tmp_path / 'state.pt', weights_only=True)['version']}"
-    assert {path.name.split(".")[0] for path in folder.iterdir()} == {*filters(), "command"}
+    assert {path.name.split(".")[0] for path in folder.iterdir()} == {*filters(), *SPECIAL, "command"}
