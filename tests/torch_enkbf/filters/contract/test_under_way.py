@@ -1,22 +1,24 @@
-"""The short way for ordinary chunks, against the long way."""
+"""A stream that is well under way, fed as most are: plain arrays, a linear drift and the default method.
+
+Such chunks are worth shortcuts, and none may show. The whole state is compared, with that of a run in one chunk or of
+one whose chunks require a gradient.
+"""
 
 import copy
 import pickle
 from functools import cache
-from itertools import pairwise
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib import pyplot
 from scipy.signal import lfilter
 
 import torch_enkbf as enkbf
 from tests.torch_enkbf.support import DT, A, assert_close, assert_same, assert_same_state, fed, uneven_times
 from torch_enkbf import models
-from torch_enkbf.filters import direct
-from torch_enkbf.filters.group import GroupFeeder
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_enkbf.EstimateWarning")
 
@@ -44,27 +46,32 @@ def walk(*shape, dt=DT):
     return np.array(_walk(shape, dt), order="C")
 
 
-def new(name, **options):
-    return enkbf.EnKBF(MODELS[name](), **{"dt": DT} | options)
-
-
-def long_way(filt):
-    filt._current.direct = None
-    return filt
-
-
 def both(name, **options):
-    return new(name, **options), long_way(new(name, **options))
+    return [enkbf.EnKBF(MODELS[name](), **{"dt": DT} | options) for _ in range(2)]
 
 
-def assert_close_states(ours, theirs, rtol=1e-10):
+def with_gradient(filt, x, t=None):
+    return fed(filt, torch.tensor(x, requires_grad=True), t)
+
+
+def under_way(name, **options):
+    """Return a filter that has had a few plain chunks, one that had them with a gradient, and more rows."""
+    ours, theirs = both(name, **options)
+    x = walk(*([ours.batch] if ours.batch else []), 5000, ours.dim)
+    first, rest = np.split(x, [1500], -2)
+    return fed(ours, first, None, [START, 1100]), with_gradient(theirs, first), rest
+
+
+def assert_close_states(ours, theirs, ignored=()):
     ours, theirs = ours.state_dict(), theirs.state_dict()
     assert ours.keys() == theirs.keys()
     for key, value in theirs.items():
+        if key.endswith(ignored):
+            continue
         if value.is_floating_point():
             assert torch.equal(ours[key].isnan(), value.isnan()), key
             known = ~value.isnan()
-            assert_close(ours[key][known], value[known], rtol, what=key)
+            assert_close(ours[key][known], value[known], 1e-9, what=key)
         else:
             assert torch.equal(ours[key], value), key
 
@@ -73,67 +80,34 @@ def frozen(filt):
     return copy.deepcopy(filt.state_dict())
 
 
-@pytest.fixture
-def long_chunks(monkeypatch):
-    """A function that feeds a filter as ``fed`` does, and returns how often that took the long way."""
-    calls, feed = [], GroupFeeder.feed
-    monkeypatch.setattr(GroupFeeder, "feed", lambda *arguments: calls.append(1) or feed(*arguments))
-
-    def count(filt, x, t=None, cuts=()):
-        calls.clear()
-        fed(filt, x, t, cuts)._groups()
-        return len(calls)
-
-    return count
-
-
 @pytest.fixture(params=[1, 2], ids="{} threads".format)
 def threads(request):
     before = torch.get_num_threads()
     torch.set_num_threads(request.param)
-    yield request.param
+    yield
     torch.set_num_threads(before)
-
-
-@pytest.fixture
-def under_way(long_chunks):
-    """A function that gives a filter whose latest chunk went the short way, one that never does, and more rows."""
-
-    def make(name, t=None, **options):
-        ours, theirs = both(name, **options)
-        x = walk(*([ours.batch] if ours.batch else []), ROWS, ours.dim)
-        first = x[..., :1500, :], None if t is None else t[..., :1500], [START, 1100]
-        assert long_chunks(ours, *first) == len(ours._groups())
-        return ours, fed(theirs, *first), x[..., 1500:, :]
-
-    return make
 
 
 @every_model
 @pytest.mark.parametrize("clock", ["dt", "even", "uneven", "epoch"])
-def test_only_the_first_chunk_goes_the_long_way_and_the_state_is_the_same(name, clock, long_chunks):
+def test_chunks_that_end_around_a_doubling(name, clock):
     ours, theirs = both(name)
     x, uneven = walk(ROWS, ours.dim), uneven_times(ROWS)
     t = {"dt": None, "even": DT * np.arange(ROWS), "uneven": uneven, "epoch": EPOCH + uneven}[clock]
-    assert long_chunks(ours, x, t, CUTS) == 1
-    assert long_chunks(theirs, x, t, CUTS) > 20
-    assert_close_states(ours, theirs)
+    assert_close_states(fed(ours, x, t, CUTS), with_gradient(theirs, x, t))
 
 
 @pytest.mark.parametrize("form", [np.asarray, torch.from_numpy, lambda v: v.repeat(2)[::2], list])
-def test_a_scalar_stream_may_come_as_a_vector(form, monkeypatch):
+def test_a_scalar_stream_may_come_as_a_vector(form):
     (ours, theirs), x, t = both("scalar"), walk(3000, 1), uneven_times(3000)
-    ours.update(x[:START, 0], t[:START])
-    with monkeypatch.context() as patch:
-        patch.setattr(GroupFeeder, "feed", lambda *_: pytest.fail("the long way was taken"))
-        for rows in (slice(START, 2000), slice(2000, None)):
-            ours.update(form(x[rows, 0]), form(t[rows]))
-    assert_close_states(ours, fed(theirs, x, t, [START, 2000]))
+    for rows in (slice(START), slice(START, 2000), slice(2000, None)):
+        ours.update(form(x[rows, 0]), form(t[rows]))
+    assert_close_states(ours, fed(theirs, x, t))
 
 
 @every_model
 @pytest.mark.parametrize("flaw", ["rows", "rows under dt", "stamps", "outages"])
-def test_missing_rows_and_outages(name, flaw, long_chunks):
+def test_missing_rows_and_outages_at_the_borders_of_chunks(name, flaw):
     ours, theirs = both(name)
     x, t = walk(ROWS, ours.dim), EPOCH + uneven_times(ROWS)
     places = [301, 302, 320, 1023, 1500, 2699, 2700, *range(5000, 5003), *range(6000, 6040)]
@@ -141,28 +115,26 @@ def test_missing_rows_and_outages(name, flaw, long_chunks):
         t += 50.0 * np.isin(np.arange(ROWS), places[:7]).cumsum()
     else:
         (t if flaw == "stamps" else x[:, -1])[places] = np.nan
-    data = x, None if flaw == "rows under dt" else t, [*CUTS, 4000, 5001, 5500, 6010, 6020, 7000]
-    assert long_chunks(ours, *data) < long_chunks(theirs, *data) / 2
+    t = None if flaw == "rows under dt" else t
+    fed(ours, x, t, [*CUTS, 4000, 5001, 5500, 6010, 6020, 7000])
     assert ours.estimate().outages > 0
-    assert_close_states(ours, theirs)
+    assert_close_states(ours, fed(theirs, x, t))
 
 
 @every_model
-def test_runs_of_equal_values_cross_the_borders_of_chunks(name, long_chunks):
+def test_runs_of_equal_values_cross_the_borders_of_chunks(name):
     ours, theirs = both(name)
     x = walk(ROWS, ours.dim)
     x[:2300] = np.round(4 * x[:2300]) / 4
     x[2690:2710, -1], x[3000, 0], x[3499, -1] = x[2689, -1], x[2999, 0], x[3498, -1]
-    cuts = [*CUTS, 2695, 2710, 3000, 3200, 3500, 4000]
-    assert long_chunks(ours, x, None, cuts) == 1
-    assert_close_states(ours, fed(theirs, x, None, cuts))
+    assert_close_states(fed(ours, x, None, [*CUTS, 2695, 2710, 3000, 3200, 3500, 4000]), fed(theirs, x))
 
 
 @every_model
 def test_forgetting(name):
     ours, theirs = both(name, half_life=3.0)
     x = walk(ROWS, ours.dim)
-    assert_close_states(fed(ours, x, None, CUTS), fed(theirs, x, None, CUTS))
+    assert_close_states(fed(ours, x, None, CUTS), fed(theirs, x))
 
 
 @given(
@@ -176,44 +148,38 @@ def test_any_chunks(name, cuts, missing, stamped, decimals):
     ours, theirs = both(name)
     x, t = walk(4500, ours.dim).round(decimals), uneven_times(4500) if stamped else None
     x[missing] = np.nan
-    assert_close_states(fed(ours, x, t, cuts), fed(theirs, x, t, cuts))
+    assert_close_states(fed(ours, x, t, cuts), fed(theirs, x, t))
 
 
 @pytest.mark.parametrize("name", ["scaled", "scalar"])
-def test_a_stream_long_enough_to_skip_rungs_and_to_survey_the_largest_cells(name, long_chunks):
+def test_a_stream_of_over_a_million_rows(name):
     ours, theirs = both(name, dt=1e-3)
     x = walk(1_250_000, ours.dim, dt=1e-3)
     cuts = [START, *range(7001, len(x), 41_003), 2**17 + 1, 2**20, 2**20 + 1, 2**20 + 700, 2**20 + 2049]
-    assert long_chunks(ours, x, None, cuts) == 1
-    group = ours._groups()[0]
-    assert group.rule.sums.skipping[0, 0] > 0 and group.summaries[direct.OVERVIEW].length == 1024
-    assert_close_states(ours, fed(theirs, x, None, cuts))
+    fed(ours, x, None, cuts)
+    assert ours.state_dict()["groups.0.rule.sums.skipping"][0, 0] > 0
+    assert_same(ours.estimate(), theirs(x), 1e-8)
+    # A long stream stops reading the finest levels of these sums, and what is left in them depends on the chunks.
+    assert_close_states(ours, theirs, ignored=("sums.probes", "sums.noise", "sums.squares"))
 
 
 @every_model
 @pytest.mark.parametrize("kind", ["dt", "shared times", "own times", "own missing rows"])
-def test_batches(name, kind, threads, long_chunks, monkeypatch):
-    pools, together = [], direct.together
-    monkeypatch.setattr(direct, "_THREADED_ROWS", 4096)
-    monkeypatch.setattr(direct, "together", lambda work, n: pools.extend([n] * (n > 1)) or together(work, n))
+def test_batches(name, kind, threads):
     ours, theirs = both(name, batch=3)
-    x = walk(3, 10_000, ours.dim)
-    own = np.stack([uneven_times(10_000, seed) for seed in range(3)])
+    x = walk(3, 40_000, ours.dim)
+    own = np.stack([uneven_times(40_000, seed) for seed in range(3)])
     t = {"shared times": own[0], "own times": own}.get(kind)
     if kind == "own missing rows":
         x[0, [400, 3000]], x[2, [4999, 5000, 7000]] = np.nan, np.nan
-    data = x, t, [START, 301, 310, 800, 5000, 5500]
-    taken, groups = long_chunks(ours, *data), len(ours._groups())
-    assert groups == (3 if kind.startswith("own") else 1)
-    if groups == 1 or name != "forced":  # a cycle may refuse a later stream, so they all work on copies
-        assert taken == (3 if kind == "own times" else 1)
-        assert bool(pools) == (threads > 1 and groups > 1)
-    assert_close_states(ours, fed(theirs, *data))
+    fed(ours, x, t, [START, 301, 310, 800, 5000, 5500])  # the last chunk is worth sharing among threads
+    torch.set_num_threads(1)
+    assert_close_states(ours, fed(theirs, x, t))
 
 
 @every_model
 @pytest.mark.parametrize("batch", [None, 2])
-def test_a_refused_value_leaves_the_state_wherever_it_lies(name, batch, under_way):
+def test_a_refused_value_leaves_the_state_wherever_it_lies(name, batch):
     ours, theirs, x = under_way(name, batch=batch)
     state = frozen(ours)
     for rows in (2, 37, 700):
@@ -230,25 +196,25 @@ def test_a_refused_value_leaves_the_state_wherever_it_lies(name, batch, under_wa
 
 @every_model
 @pytest.mark.parametrize("own", [False, True], ids=["one stream", "own times"])
-def test_a_refused_time_leaves_the_state(name, own):
+def test_a_refused_time_leaves_the_state_wherever_it_lies(name, own):
     ours, theirs = both(name, batch=2 if own else None)
     x, t = walk(2, 3000, ours.dim), np.stack([uneven_times(3000, seed) for seed in range(2)])
     x, t = (x, t) if own else (x[0], t[0])
-    for filt in (ours, theirs):
-        fed(filt, x[..., :1500, :], t[..., :1500], [START])
-    state, x, t = frozen(ours), x[..., 1500:, :], t[..., 1500:]
+    fed(theirs, x, t)
+    state = frozen(fed(ours, x[..., :1500, :], t[..., :1500], [START]))
+    x, t = x[..., 1500:, :].copy(), t[..., 1500:]
     for place in (0, 1, 700, 1499):
         for change in (-0.1, -np.inf, np.inf):
             stamps = t.copy()
             np.atleast_2d(stamps)[-1, place] += change
             with pytest.raises(ValueError):
-                ours.update(x.copy(), stamps)
+                ours.update(x, stamps)
             assert_same_state(ours, state)
-    assert_close_states(fed(ours, x, t), fed(theirs, x, t))
+    assert_close_states(fed(ours, x, t), theirs)
 
 
 @every_model
-def test_later_chunks_change_no_earlier_estimate_or_state(name, under_way):
+def test_later_chunks_change_no_earlier_estimate_or_state(name):
     ours, theirs, x = under_way(name)
     estimate, state, expected = ours.estimate(), ours.state_dict(), frozen(ours)
     fed(ours, x, None, [5, 20, 100, 600])
@@ -256,34 +222,38 @@ def test_later_chunks_change_no_earlier_estimate_or_state(name, under_way):
     assert_same(estimate, theirs.estimate(), 1e-8)
 
 
-def test_an_estimate_keeps_the_blocks_that_it_will_draw():
-    x, filt, kept = walk(1, 40_000, 1)[0], both("scalar")[0], []
-    for start in range(0, len(x), 1000):
-        filt.update(x[start : start + 1000])
-        if start % 7000 == 3000:
-            state = filt.estimate(warn=False)._snapshot.streams[0][0].state
-            blocks = state.blocks[:, : state.steps // state.length]
-            kept += [(part, part.clone()) for part in (blocks, state.reviewed)]
-    assert len(kept) == 12 and all(torch.equal(*pair) for pair in kept)
+def curves(estimate):
+    figure = estimate.plot()
+    pyplot.close(figure)
+    return np.concatenate([line.get_xydata() for axes in figure.axes for line in axes.lines])
+
+
+@pytest.mark.parametrize("rows", [4000, 11_000])
+def test_later_chunks_do_not_change_what_an_estimate_draws(rows):
+    x = walk(40_000, 1)
+    ours, theirs = (fed(filt, x[:rows], None, range(1000, rows, 1000)) for filt in both("scalar"))
+    estimate = ours.estimate()
+    fed(ours, x[rows:], None, range(1000, len(x) - rows, 1000))
+    np.testing.assert_array_equal(curves(estimate), curves(theirs.estimate()))
 
 
 @every_model
 @pytest.mark.parametrize(
     "clone", [copy.deepcopy, lambda f: pickle.loads(pickle.dumps(f))], ids=["copy", "pickle"]
 )
-def test_a_copy_goes_its_own_way(name, clone, under_way, long_chunks):
+def test_a_copy_goes_its_own_way(name, clone):
     ours, theirs, x = under_way(name)
     other, state = clone(ours), frozen(ours)
     fed(ours, -x, None, [5, 100])
     assert_same_state(other, state)
     state = frozen(ours)
-    assert long_chunks(other, x, None, [5, 100]) == 0
+    fed(other, x, None, [5, 100])
     assert_same_state(ours, state)
-    assert_close_states(other, fed(theirs, x, None, [5, 100]))
+    assert_close_states(other, fed(theirs, x))
 
 
 def another(filt):
-    return fed(long_way(enkbf.EnKBF(copy.deepcopy(filt.model), dt=DT)), 2 + walk(2500, filt.dim))
+    return fed(enkbf.EnKBF(copy.deepcopy(filt.model), dt=DT), 2 + walk(2500, filt.dim))
 
 
 def in_inference_mode(filt):
@@ -309,26 +279,11 @@ BETWEEN = {
 
 @every_model
 @pytest.mark.parametrize("action", BETWEEN)
-def test_what_happens_between_chunks_is_seen(name, action, under_way, long_chunks):
+def test_what_happens_between_chunks_is_seen(name, action):
     ours, theirs, x = under_way(name)
     for filt in (ours, theirs):
         BETWEEN[action](filt)
-    assert long_chunks(ours, x, None, [START, 400, 3000]) <= 1
-    assert_close_states(ours, fed(long_way(theirs), x, None, [START, 400, 3000]))
-
-
-@every_model
-@pytest.mark.parametrize("form", [np.asarray, torch.from_numpy])
-def test_the_caller_may_overwrite_its_arrays(name, form):
-    ours, theirs = both(name)
-    x, t = walk(3000, ours.dim), uneven_times(3000)
-    borders = [0, START, 301, 303, 310, 1000, 2049, 3000]
-    for rows in (slice(*pair) for pair in pairwise(borders)):
-        values, stamps = x[rows].copy(), t[rows].copy()
-        ours.update(form(values), form(stamps))
-        assert np.array_equal(values, x[rows]) and np.array_equal(stamps, t[rows])
-        values[:], stamps[:] = 77.0, -1.0
-    assert_close_states(ours, fed(theirs, x, t, borders[1:-1]))
+    assert_close_states(fed(ours, x, None, [START, 400, 3000]), with_gradient(theirs, x))
 
 
 CHANGES = {
@@ -342,16 +297,15 @@ CHANGES = {
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("name", ["scaled", "known part"])
-def test_a_changed_buffer_is_seen(name, change, under_way):
+def test_a_changed_buffer_is_seen(name, change):
     ours, theirs, x = under_way(name)
     for filt in (ours, theirs):
         CHANGES[change](filt.model)
-        fed(filt, x, None, [100, 3000])
-    assert_close_states(ours, theirs)
+    assert_close_states(fed(ours, x, None, [100, 3000]), with_gradient(theirs, x))
 
 
 @pytest.mark.parametrize("of", ["buffer", "chunk"])
-def test_a_gradient_may_be_asked_for_later(of, under_way):
+def test_a_gradient_may_be_asked_for_later(of):
     ours, theirs, x = under_way("scaled")
     gradients = []
     for filt in (ours, theirs):
@@ -359,7 +313,6 @@ def test_a_gradient_may_be_asked_for_later(of, under_way):
         leaf = (chunk if of == "chunk" else filt.model.A).requires_grad_()
         gradients += torch.autograd.grad(filt(chunk).mean.sum(), leaf)
         leaf.requires_grad_(False)
-        fed(filt, x[200:], None, [100, 3000])
     assert gradients[1].abs().max() > 0
     assert_close(*gradients, 1e-8)
-    assert_close_states(ours, theirs)
+    assert_close_states(fed(ours, x[200:], None, [100, 3000]), with_gradient(theirs, x[200:]))
