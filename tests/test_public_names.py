@@ -1,20 +1,36 @@
 """The public interface is a promise, so it changes only on purpose, and only by growing."""
 
 import ast
+import hashlib
 from pathlib import Path
 
 import pytest
 
-from tests.public_names import public_names
+from tests.compatibility import stored
+from tests.compatibility.results import filters
+from tests.public_names import pinned_names, public_names
 
 HERE = Path(__file__).parent
 
+# How many lines of public_names.txt each release promised, and their SHA-256. Add a row at a release; never edit one.
+RELEASED = {"0.2.0": (1683, "257a33f2dd7f11e0ec4814046b10462794c82c016804d9dbd23d08a16ea5be33")}
+
+
+@pytest.mark.parametrize("release", RELEASED)
+def test_no_released_line_has_left_the_file(release):
+    count, digest = RELEASED[release]
+    found = hashlib.sha256("\n".join(pinned_names()[:count]).encode()).hexdigest()
+    assert found == digest, "restore public_names.txt from git, then run python -m tests.public_names"
+
+
+@pytest.mark.parametrize("value", ["auto", "always", "never"])
+def test_each_released_value_of_the_compile_variable_is_accepted(value, monkeypatch):
+    monkeypatch.setenv("TORCH_ENKBF_COMPILE", value)
+    stored.assert_matches(filters.results("clean"), stored.read(filters.FILE)["clean"])
+
 
 def test_the_public_names_are_as_pinned():
-    pinned, present = (
-        set((HERE / "public_names.txt").read_text(encoding="utf-8").splitlines()),
-        set(public_names()),
-    )
+    pinned, present = set(pinned_names()), set(public_names())
     assert pinned - present == set(), "these are promised to users"
     assert present - pinned == set(), "pin these, or make them private"
 
