@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+NATIVE := $(wildcard native/*.cpp native/*.hpp)
 
-.PHONY: demo test lint
+.PHONY: demo test lint sanitize
 
 demo: .venv/installed
 	$(BIN)/torch-enkbf demo
@@ -12,10 +14,19 @@ test: .venv/installed
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
-.venv/installed: pyproject.toml constraints.txt
+# Needs g++. It replaces the core in .venv, so the next target builds the usual one again.
+sanitize: .venv/installed
+	rm .venv/installed
+	$(INSTALL) --no-deps --editable . --config-settings cmake.define.ENKBF_SANITIZE=ON
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
+		$(BIN)/pytest -q -n 2 --capture=sys tests/native tests/torch_enkbf/filters/contract \
+		tests/torch_enkbf/methods/auto/test_native_ladder.py tests/streams/synthetic/test_contract.py
+
+.venv/installed: pyproject.toml constraints.txt $(NATIVE) native/CMakeLists.txt native/build_backend.py
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	touch $@

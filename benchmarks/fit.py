@@ -108,7 +108,7 @@ def main():
     parser.add_argument("--only", nargs="+")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", enkbf.EstimateWarning)
-    enkbf.fit(p.with_cycle(np.random.default_rng(0), 1, 40_000, 0.01)[0], 0.01)  # loads the kernels
+    enkbf.fit(p.with_cycle(np.random.default_rng(0), 1, 40_000, 0.01)[0], 0.01)  # imports what it needs
     for key in arguments.set:
         for name, setting in SETS[key].items():
             if not arguments.only or name in arguments.only:

@@ -6,7 +6,6 @@ Start-up is timed on FILE, whose rows are DT apart, or else on 30,000 simulated 
 """
 
 import multiprocessing
-import os
 import resource
 import subprocess
 import sys
@@ -74,43 +73,33 @@ def scaling():
 
 
 def startup(file=None, dt="0.01"):
-    """Time the command line beside ``import torch``, in rounds that each begin with an empty cache of machine code."""
+    """Time the command line beside ``import torch``."""
     with tempfile.TemporaryDirectory() as scratch:
         if file is None:
             file = Path(scratch, "x.csv")
             np.savetxt(file, next(iter(streams.OrnsteinUhlenbeck(-1, duration=299.99, dt=0.01))).x, "%.6f")
-        run = ["-m", "torch_enkbf.cli", "run", str(Path(file).resolve()), "--dt", dt]
-        environment = os.environ | {"PYTHONPATH": str(Path(enkbf.__path__[0]).parent)}
+        program, data = ["-m", "torch_enkbf.cli"], [str(Path(file).resolve()), "--dt", dt]
 
-        def seconds(arguments, cache=None, mode="auto"):
-            settings = {
-                "NUMBA_CACHE_DIR": cache or tempfile.mkdtemp(dir=scratch),
-                "TORCH_ENKBF_COMPILE": mode,
-            }
+        def seconds(arguments):
             start = time.perf_counter()
-            command = [sys.executable, *arguments]
-            subprocess.run(command, cwd=scratch, env=environment | settings, check=True, capture_output=True)
+            subprocess.run([sys.executable, *arguments], cwd=scratch, check=True, capture_output=True)
             return time.perf_counter() - start
 
-        full = str(Path(scratch, "full"))
-        compiling = seconds(run, full, "always")
         commands = {
-            '`python -c "import torch"`': (["-c", "import torch"],),
-            "`torch-enkbf run`, empty cache": (run,),
-            "`torch-enkbf run`, full cache": (run, full),
-            "`torch-enkbf demo`, empty cache": ([*run[:2], "demo"],),
-            "`torch-enkbf --help`": ([*run[:2], "--help"],),
+            '`python -c "import torch"`': ["-c", "import torch"],
+            "`torch-enkbf run`": [*program, "run", *data],
+            "`torch-enkbf fit`": [*program, "fit", *data],
+            "`torch-enkbf demo`": [*program, "demo"],
+            "`torch-enkbf --help`": [*program, "--help"],
         }
-        rounds = np.array([[seconds(*command) for command in commands.values()] for _ in range(ROUNDS)])
+        rounds = np.array([[seconds(command) for command in commands.values()] for _ in range(ROUNDS)])
     print("| Command | Seconds | Beside importing torch |\n|---|---|---|")
     for name, times in zip(commands, rounds.T, strict=True):
         print(f"| {name} | {np.median(times):.1f} | {np.median(times / rounds[:, 0]):.2f} |")
-    print(f"| `torch-enkbf run`, made to compile, once | {compiling:.0f} | |")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] != ["startup"]:
-        os.environ["TORCH_ENKBF_COMPILE"] = "always"
         scaling()
     if sys.argv[1:2] != ["scaling"]:
         startup(*sys.argv[2:])

@@ -64,7 +64,6 @@ def measure(rows: int = 10_000_000, passes: int = 4) -> dict[str, float]:
         long, short = Path(folder, "long.csv"), Path(folder, "short.csv")
         _apart(_write, long, rows)
         _apart(_write, short, rows // 10)
-        _apart(_replay, short)  # Compiling the kernels, once per install, takes memory of its own.
         alone, alone_cpu, _ = _apart(_time, _pyarrow, long, passes)
         replay, replay_cpu, memory = _apart(_time, _replay, long, passes)
         *_, short_memory = _apart(_time, _replay, short, passes)

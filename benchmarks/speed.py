@@ -10,11 +10,10 @@ pip install filterpy river padasip StochasticForceInference torchsde
 
 import os
 
-os.environ.update(
-    OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", TORCH_ENKBF_COMPILE="always"
-)
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import argparse
+import multiprocessing
 import subprocess
 import sys
 import time
@@ -66,6 +65,22 @@ def stream_through(filt, x, chunk=CHUNK, t=None):
 def least_squares(x):
     features = x[:-1] @ A.T
     return np.vdot(features, np.diff(x, axis=0)) / (np.vdot(features, features) * DT)
+
+
+def first_pass(seed):
+    """Return the seconds that this process's first filter takes, and those of NumPy once its memory is warm."""
+    warnings.simplefilter("ignore", enkbf.EstimateWarning)
+    x, filt = path(SAMPLES, seed=seed), new_filter()
+    ours = seconds(lambda: stream_through(filt, x))
+    least_squares(x)
+    return ours, median(seconds(lambda: least_squares(x)) for _ in range(3))
+
+
+def first():
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        ours, theirs = np.array(pool.map(first_pass, range(RUNS), chunksize=1)).T
+    work = "A new process's first pass, d = 2, p = 1, two-scale data"
+    yield work, "Offline NumPy least squares", np.median(ours) / SAMPLES, np.median(theirs / ours)
 
 
 def bulk():
@@ -273,7 +288,7 @@ def source():
         yield work, beside, None, ratio
 
 
-OWN = {work.__name__: work for work in (bulk, forced, wide, batches, features)}
+OWN = {work.__name__: work for work in (first, bulk, forced, wide, batches, features)}
 RIVALS = {work.__name__: work for work in (online, sfi, small, nonlinear, source)}
 
 if __name__ == "__main__":

@@ -5,8 +5,6 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from enkbf_jit import kernel
-
 settings.register_profile(
     "quick", max_examples=25, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
@@ -15,8 +13,6 @@ settings.load_profile("quick")
 # The suite runs in parallel processes, which would fight over the cores.
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# Which path a kernel takes must not depend on the clock. The tests of the plain paths choose them explicitly.
-os.environ.setdefault("TORCH_ENKBF_COMPILE", "always")
 
 
 @pytest.fixture(scope="session")
@@ -31,18 +27,6 @@ def real_data():
 def pytest_make_parametrize_id(val, argname):
     """Bytes may hold the clock, as gzip's do, and parallel workers must all collect the same ids."""
     return argname if isinstance(val, bytes) else None
-
-
-@pytest.fixture
-def without_machine_code(monkeypatch):
-    """A function after which, until the test ends, every kernel takes its plain path."""
-
-    def unload():
-        monkeypatch.setenv("TORCH_ENKBF_COMPILE", "never")
-        for each in kernel.KERNELS:
-            monkeypatch.setattr(each, "machine_code", kernel.missing)
-
-    return unload
 
 
 @pytest.hookimpl(wrapper=True)

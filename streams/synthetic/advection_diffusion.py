@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from streams.synthetic import arguments, schedules
-from streams.synthetic.compiled import generators, kernel, normal
+from streams.synthetic.generators import generators, normal
+from streams.synthetic.native import simulators
 from streams.synthetic.source import Advance, Synthetic
 
 
@@ -79,20 +80,7 @@ class AdvectionDiffusion(Synthetic):
             exponent = self._eigenvalues(velocity[changed, None], diffusivity[changed, None]) * self.dt
             spread = np.sqrt(self.diffusion * self.dt * exprel(2 * exponent.real))
             modes = white_modes(len(t))
-            _step_modes(state, np.exp(exponent), spread, np.cumsum(changed) - 1, modes)
+            simulators.step_modes(state, np.exp(exponent), spread, np.cumsum(changed) - 1, modes)
             return np.fft.irfft(modes, self.points)
 
         return advance
-
-
-@kernel(seconds=lambda *arguments: 1e-6 * arguments[-1].size)
-def _step_modes(
-    state: np.ndarray, flow: np.ndarray, spread: np.ndarray, row: np.ndarray, modes: np.ndarray
-) -> None:
-    """Replace the noise in ``modes`` by the states that precede it; sample n uses the coefficients row[n]."""
-    for stream in range(modes.shape[0]):
-        for n in range(modes.shape[1]):
-            for k in range(modes.shape[2]):
-                current = state[stream, k]
-                state[stream, k] = flow[row[n], k] * current + spread[row[n], k] * modes[stream, n, k]
-                modes[stream, n, k] = current

@@ -8,8 +8,9 @@ import numpy as np
 
 from streams.chunk import ChunkWithInputs
 from streams.synthetic import arguments, schedules
-from streams.synthetic.compiled import generator, kernel
 from streams.synthetic.gaussian import LinearSystem
+from streams.synthetic.generators import generator
+from streams.synthetic.native import simulators
 from streams.synthetic.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from streams.synthetic.source import Advance, Synthetic
 
@@ -123,26 +124,7 @@ class Forced(Synthetic):
             levels, level_of = np.unique(theta, return_inverse=True)
             flows = np.ascontiguousarray(system.transitions(levels, self.dt)[0][:, :d])
             out = np.empty((batch, len(t), d))
-            _respond(state, flows, level_of, u, out)
+            simulators.step_response(state, flows, level_of, u, out)
             return out
 
         return respond
-
-
-@kernel(seconds=lambda state, flows, level_of, u, out: 1e-6 * out.size * flows.shape[2])
-def _respond(
-    state: np.ndarray, flows: np.ndarray, level_of: np.ndarray, u: np.ndarray, out: np.ndarray
-) -> None:
-    """Record R in ``out``, and step it on to flows[level_of[n]] (R, u)."""
-    d = state.shape[1]
-    for stream in range(len(state)):
-        for n in range(u.shape[1]):
-            for i in range(d):
-                out[stream, n, i] = state[stream, i]
-            for i in range(d):
-                total = 0.0
-                for j in range(d):
-                    total += flows[level_of[n], i, j] * out[stream, n, j]
-                for j in range(u.shape[2]):
-                    total += flows[level_of[n], i, d + j] * u[stream, n, j]
-                state[stream, i] = total

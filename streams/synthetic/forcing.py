@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streams.synthetic.compiled import Generators, inner, kernel, normal
 from streams.synthetic.gaussian import LinearPaths
+from streams.synthetic.generators import Generators, normal
+from streams.synthetic.native import simulators
 from streams.synthetic.source import Advance
 from streams.synthetic.two_scale import two_scale_system
 
@@ -50,7 +51,7 @@ def lorenz(rngs: Generators, batch: int, epsilon: float, step: float) -> Forcing
 
     def integrals(n: int, span: float) -> np.ndarray:
         out = np.empty((batch, n, 1))
-        _integrate_lorenz(state, span, math.ceil(span / _LORENZ_STEP), out)
+        simulators.step_lorenz(state, span, math.ceil(span / _LORENZ_STEP), out)
         return out
 
     integrals(1, _LORENZ_SETTLING)
@@ -81,28 +82,3 @@ def driven(
         return out
 
     return advance
-
-
-@inner
-def _lorenz_field(x: float, y: float, z: float) -> tuple[float, float, float]:
-    return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
-
-
-@kernel(seconds=lambda state, span, steps, out: 6e-6 * steps * out.size)
-def _integrate_lorenz(state: np.ndarray, span: float, steps: int, out: np.ndarray) -> None:
-    """Classical Runge-Kutta; ``out`` receives ∫y dt over consecutive spans."""
-    h = span / steps
-    for n in range(out.shape[1]):
-        out[:, n, 0] = 0.0
-        for _ in range(steps):
-            # With the streams innermost, the processor overlaps their steps.
-            for stream in range(state.shape[0]):
-                x, y, z = state[stream, 0], state[stream, 1], state[stream, 2]
-                x1, y1, z1 = _lorenz_field(x, y, z)
-                x2, y2, z2 = _lorenz_field(x + h / 2 * x1, y + h / 2 * y1, z + h / 2 * z1)
-                x3, y3, z3 = _lorenz_field(x + h / 2 * x2, y + h / 2 * y2, z + h / 2 * z2)
-                x4, y4, z4 = _lorenz_field(x + h * x3, y + h * y3, z + h * z3)
-                state[stream, 0] = x + h / 6 * (x1 + 2 * x2 + 2 * x3 + x4)
-                state[stream, 1] = y + h / 6 * (y1 + 2 * y2 + 2 * y3 + y4)
-                state[stream, 2] = z + h / 6 * (z1 + 2 * z2 + 2 * z3 + z4)
-                out[stream, n, 0] += h * (y + h / 6 * (y1 + y2 + y3))

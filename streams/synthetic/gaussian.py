@@ -1,20 +1,18 @@
 """Exact simulation of a linear system dZ = (θ A + B) Z dt + S dW."""
 
 import math
-import struct
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from streams.synthetic import schedules
-from streams.synthetic.compiled import Generators, kernel, normal
+from streams.synthetic.generators import Generators, normal
+from streams.synthetic.native import simulators
 
 _TAYLOR_TERMS = 10
 _TAYLOR_NORM = 1 / 16
 _MATRIX_VALUES = 2**18
 _NOISE_VALUES = 2**16  # drawn at a time, so that they are still in the processor's cache when used
-_UNROLLED_SIZE = 6
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,6 @@ class LinearPaths:
         self._state, self._shown, self._rngs = np.ascontiguousarray(state), shown, rngs
         size = state.shape[1]
         self._extra = extra or (size, rngs)
-        self._unroll = (0,) * size if size <= _UNROLLED_SIZE else ()
         self._levels = np.empty(0)
         self._matrices: list[np.ndarray] = []
 
@@ -120,6 +117,7 @@ class LinearPaths:
     def _advance(self, runs: np.ndarray, out: np.ndarray) -> None:
         """Fill in samples runs[0] to runs[-1], a block of streams and samples at a time."""
         (batch, size), (split, extra_rngs) = self._state.shape, self._extra
+        flows, roots = self._matrices
         samples = max(1, min(_NOISE_VALUES // size, int(runs[-1] - runs[0])))
         together = max(1, _NOISE_VALUES // (size * samples))
         for start in range(runs[0], runs[-1], samples):
@@ -130,76 +128,9 @@ class LinearPaths:
                 kicks = normal(self._rngs[some], *shape, split)
                 if split < size:
                     kicks = np.concatenate([kicks, normal(extra_rngs[some], *shape, size - split)], axis=2)
-                _step(self._state[some], *self._matrices, block, self._shown, kicks, self._unroll, out[some])
+                simulators.step_linear(self._state[some], flows, roots, block, self._shown, kicks, out[some])
 
     def _prepare(self, levels: np.ndarray) -> None:
         if not np.array_equal(levels, self._levels):
             self._levels = levels
             self._matrices = [np.ascontiguousarray(m.mT) for m in self._system.transitions(levels, self._dt)]
-
-
-def _recur(z: np.ndarray, flow: np.ndarray, pushes: np.ndarray) -> np.ndarray:
-    """Return ``z (k, batch)`` before and after each step zᵢ ← Σⱼ (flowⱼᵢ zⱼ + pushⱼᵢ), summed strictly in order."""
-    if z.shape == (
-        4,
-        1,
-    ):  # one two-scale path, as in the demo, is quicker in Python's own floats
-        (a0, a1, a2, a3), (b0, b1, b2, b3), (c0, c1, c2, c3), (d0, d1, d2, d3) = flow.tolist()
-        a, b, c, d = values = z.ravel().tolist()
-        for p in struct.iter_unpack("16d", pushes.tobytes()):
-            a, b, c, d = (
-                (a0 * a + p[0]) + (b0 * b + p[4]) + (c0 * c + p[8]) + (d0 * d + p[12]),
-                (a1 * a + p[1]) + (b1 * b + p[5]) + (c1 * c + p[9]) + (d1 * d + p[13]),
-                (a2 * a + p[2]) + (b2 * b + p[6]) + (c2 * c + p[10]) + (d2 * d + p[14]),
-                (a3 * a + p[3]) + (b3 * b + p[7]) + (c3 * c + p[11]) + (d3 * d + p[15]),
-            )
-            values += a, b, c, d
-        return np.reshape(values, (-1, 4, 1))
-    path, flow = [z], flow[:, :, None]
-    for push in pushes:
-        path.append(np.add.accumulate(flow * path[-1][:, None] + push)[-1])
-    return np.array(path)
-
-
-def _step_twin(*arguments: Any) -> None:
-    """The same operations in the same order, so with the same rounding, on all streams at once."""
-    state, flows, roots, runs, shown, kicks, _, out = arguments
-    z = state.T
-    for run in np.flatnonzero(np.diff(runs)):
-        start, stop = runs[run], runs[run + 1]
-        noise = kicks[:, start - runs[0] : stop - runs[0]].transpose(1, 2, 0)
-        path = _recur(z, flows[run], roots[run][:, :, None] * noise[:, :, None])
-        out[:, start:stop], z = path[:-1, shown].transpose(2, 0, 1), path[-1]
-    state[:] = z.T
-
-
-@kernel(lambda state, *rest: rest[4].shape[1] * (3e-6 + 1e-8 * state.size * state.shape[1]), _step_twin)
-def _step(
-    state: np.ndarray,
-    flows: np.ndarray,
-    roots: np.ndarray,
-    runs: np.ndarray,
-    shown: np.ndarray,
-    kicks: np.ndarray,
-    unroll: tuple[int, ...],
-    out: np.ndarray,
-) -> None:
-    """Record and step over samples runs[r] to runs[r + 1], with Fᵀ = flows[r], Lᵀ = roots[r] and ξ = kicks."""
-    # A tuple's length is known to the compiler, which then unrolls the loops of a small system.
-    size = len(unroll) if len(unroll) else state.shape[1]
-    following = np.empty(size)
-    for stream in range(state.shape[0]):
-        z = state[stream]
-        for run in range(len(runs) - 1):
-            flow, root = flows[run], roots[run]
-            for n in range(runs[run], runs[run + 1]):
-                for i in range(len(shown)):
-                    out[stream, n, i] = z[shown[i]]
-                for i in range(size):
-                    following[i] = 0.0
-                for j in range(size):
-                    z_j, kick_j = z[j], kicks[stream, n - runs[0], j]
-                    for i in range(size):
-                        following[i] += flow[j, i] * z_j + root[j, i] * kick_j
-                for i in range(size):
-                    z[i] = following[i]

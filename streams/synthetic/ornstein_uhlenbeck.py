@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from streams.synthetic import arguments, schedules
-from streams.synthetic.compiled import Generators, generators, normal
 from streams.synthetic.gaussian import LinearPaths, LinearSystem, noise_root
+from streams.synthetic.generators import Generators, generators, normal
 from streams.synthetic.source import Advance, Synthetic
 
 PAPER_MATRIX = ((-0.5, 0.5), (-0.5, -0.5))

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from streams.synthetic import arguments, forcing, schedules
-from streams.synthetic.compiled import Generators, generator, generators, inner, kernel
+from streams.synthetic.generators import Generators, generator, generators
+from streams.synthetic.native import simulators
 from streams.synthetic.source import Advance, Synthetic
 
 # The start is drawn from where the density is above e⁻⁴⁰ of its peak.
@@ -212,36 +213,6 @@ def _integrator(
 ) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
     def integrate(t: np.ndarray, increments: np.ndarray, out: np.ndarray) -> None:
         a, b = schedules.values("linear", linear, t + dt / 2), schedules.values("cubic", cubic, t + dt / 2)
-        _heun(state, a, b, ripple, wavenumber, dt, increments * math.sqrt(diffusion), out)
+        simulators.step_potential(state, a, b, ripple, wavenumber, dt, increments * math.sqrt(diffusion), out)
 
     return integrate
-
-
-@inner
-def _force(x: float, linear: float, cubic: float, ripple: float, wavenumber: float) -> float:
-    smooth = x * (linear - cubic * x * x)
-    return smooth + ripple * math.sin(wavenumber * x) if ripple else smooth
-
-
-@kernel(seconds=lambda *arguments: 2e-6 * arguments[-2].size)
-def _heun(
-    state: np.ndarray,
-    linear: np.ndarray,
-    cubic: np.ndarray,
-    ripple: float,
-    wavenumber: float,
-    dt: float,
-    increments: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    h = dt / increments.shape[2]
-    for stream in range(len(state)):
-        x = state[stream]
-        for n in range(out.shape[1]):
-            out[stream, n, 0] = x
-            for substep in range(increments.shape[2]):
-                kicked = x + increments[stream, n, substep, 0]
-                before = _force(x, linear[n], cubic[n], ripple, wavenumber)
-                after = _force(kicked + h * before, linear[n], cubic[n], ripple, wavenumber)
-                x = kicked + h / 2 * (before + after)
-        state[stream] = x

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from streams.synthetic import arguments, forcing, schedules
-from streams.synthetic.compiled import generators
 from streams.synthetic.gaussian import lower_roots, noise_root
+from streams.synthetic.generators import generators
 from streams.synthetic.source import Advance, Synthetic
 from streams.synthetic.two_scale import correction_matrix
 

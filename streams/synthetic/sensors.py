@@ -10,7 +10,7 @@ from torch.utils.data import IterableDataset, get_worker_info
 
 from streams.chunk import Chunk, ChunkWithInputs
 from streams.synthetic import arguments
-from streams.synthetic.compiled import generator, generators, normal
+from streams.synthetic.generators import generator, generators, normal
 from streams.synthetic.source import Reproducible
 
 # From states (batch, n, d) to the states as seen, and which of their rows are handed on.

@@ -8,8 +8,8 @@ import torch
 
 from streams.chunk import Chunk
 from streams.synthetic import arguments, schedules
-from streams.synthetic.compiled import generators
 from streams.synthetic.gaussian import LinearPaths, LinearSystem, noise_root
+from streams.synthetic.generators import generators
 from streams.synthetic.ornstein_uhlenbeck import PAPER_MATRIX, OrnsteinUhlenbeck
 from streams.synthetic.source import Advance
 

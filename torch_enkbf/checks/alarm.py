@@ -7,17 +7,17 @@ At each check it compares the data since each of several earlier moments with th
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.checks.change import likeliest_change
+from torch_enkbf.checks.change import Change, SumsAt, likeliest_change
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Steps
+from torch_enkbf.methods.auto.choice import noise_level
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.models.base import Model
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.compiling import array
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.numerics.state import State, zeros
 from torch_enkbf.sums.diagnosis import WARMING_UP
 from torch_enkbf.sums.likelihood import MANY_FEATURES, Likelihood, Parametrisation
@@ -136,33 +136,22 @@ class ChangeDetector:
         state.due += stride
         if found.status == WARMING_UP or found.scales is None:
             return False
-        cov = evidence.solved[1] if evidence.solved else linalg.inverse(evidence.information()[0])
+        cov = linalg.inverse(array(evidence.precision)[0])
         layout, rung = self.rule.sums.layout, found.scales.chosen
+        now, then = SumsAt(*map(array, totals)), SumsAt(*(array(store)[0] for store in remembered))
+        factors, diffusion = array(moments.factor)[0], array(evidence.diffusion)[0]
 
-        def test(rung: int) -> tuple[float, float, np.ndarray, np.ndarray]:
-            return likeliest_change(
-                tuple([array(total) for total in totals]),
-                tuple([array(store)[0] for store in remembered]),
-                array(moments.factor)[0],
-                array(evidence.diffusion)[0],
-                array(cov)[0],
-                (
-                    rung,
-                    self.rule.sums.finest_level(sums),
-                    layout.width,
-                    layout.delayed,
-                    stride,
-                    layout.shared,
-                ),
-            )
+        def test(rung: int) -> Change:
+            level = int(noise_level(rung, self.rule.sums.finest_level(sums)))
+            return likeliest_change(layout, now, then, factors, diffusion, cov, rung, level, stride)
 
         factor, rate, change, spread = test(rung)
         allowed = 1 / (self.alarm.false_alarm_time * _INDEPENDENT_WINDOWS)
         # New fast noise biases the chosen rung before the choice can react, so a coarser one must see the change too.
         witness = min(max(rung + 1, 3), max(rungs - 3, 1), rungs - 1)
-        if rate < allowed and (witness <= rung or test(witness)[1] < _WITNESS * allowed):
-            covariance = linalg.kron(cov.new_tensor(spread), layout.noise(evidence.diffusion)[0])
-            parameter = self._culprit(form, evidence, cov.new_tensor(change), covariance)
+        if rate < allowed and (witness <= rung or test(witness).rate < _WITNESS * allowed):
+            covariance = linalg.kron(evidence.shift.new_tensor(spread), layout.noise(evidence.diffusion)[0])
+            parameter = self._culprit(form, evidence, evidence.shift.new_tensor(change), covariance)
             fresh = self.empty(steps.previous, state.rule.carry.seed)
             vars(state).update(vars(fresh), alarms=state.alarms + 1, parameter=parameter)
             return True
@@ -180,7 +169,9 @@ class ChangeDetector:
         forward = coordinates.forward(linalg.identity(cov)[None])[0]
         if self._reported is not self.rule.setting.model:
             forward = (
-                self._reported._from_linear_form(solve(*evidence.information(), coordinates)[0][0])[1]
+                self._reported._from_linear_form(
+                    solve(evidence.precision, evidence.shift, coordinates)[0][0]
+                )[1]
                 @ forward
             )
         change, cov = forward @ change.flatten(), forward @ cov @ forward.T

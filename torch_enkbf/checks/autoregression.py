@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.checks import series_kernels
 from torch_enkbf.checks.overview import Blocks
 
 LEAST_BLOCKS = 48
@@ -46,13 +45,11 @@ def wave(t: np.ndarray, frequency: float) -> np.ndarray:
 def orthonormal(columns: np.ndarray) -> np.ndarray:
     """Return an orthonormal basis of the columns, without the directions that only rounding gives them."""
     products = columns.T @ columns
-    whitener = series_kernels.sound_whitener(products)
-    if not len(whitener):
-        scale = np.sqrt(products.diagonal())
-        scale = np.where(scale > 1e-9 * scale.max(), scale, np.inf)
-        values, vectors = np.linalg.eigh(products / scale / scale[:, None])
-        kept = values > 1e-11
-        whitener = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+    scale = np.sqrt(products.diagonal())
+    scale = np.where(scale > 1e-9 * scale.max(), scale, np.inf)
+    values, vectors = np.linalg.eigh(products / scale / scale[:, None])
+    kept = values > 1e-11
+    whitener = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     return np.dot(whitener.T, columns.T).T
 
 
@@ -74,9 +71,8 @@ def gains(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def correlation(free: np.ndarray) -> np.ndarray:
     """Return the correlation of successive rows, for each column of mean 0."""
-    return series_kernels.correlations(np.ascontiguousarray(free.T).reshape(-1, len(free))).reshape(
-        free.shape[1:]
-    )
+    series, changes, count = free.T, (free[1:] - free[:-1]).T, len(free)
+    return 1 - np.vecdot(changes, changes) / (count - 1) / (2 * np.vecdot(series, series) / count + 1e-300)
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
@@ -157,10 +153,19 @@ class Autoregression:
         return [a for a, series in enumerate(self.residuals.T) if series @ series > 1e-14 * len(series)]
 
     def deviates(self, candidates: np.ndarray, coordinate: int) -> np.ndarray:
-        """Return the t-statistic of each of the ``candidates (rows, k)`` as one more regressor, as a normal deviate."""
-        series = map(np.ascontiguousarray, (self.basis.T, candidates.T, self.residuals[:, coordinate]))
-        squared = series_kernels.squared_t(*series, self.dof)
-        return np.copysign(np.sqrt((self.dof - 1.5) * np.log1p(np.abs(squared) / (self.dof - 1))), squared)
+        """Return the t-statistic of each of the ``candidates (rows, k)`` as one more regressor, as a normal deviate.
+
+        Where the noise is larger at the values that matter to a candidate, its error is taken from those values.
+        """
+        new, residual = without(self.basis, candidates).T, self.residuals[:, coordinate]
+        size = np.vecdot(new, new)
+        size = np.where(size > 1e-10 * np.vecdot(candidates.T, candidates.T), size, np.inf)
+        slope = new @ residual / size
+        left = residual - new * slope[:, None]
+        weighted = left * new
+        variance = np.maximum(np.vecdot(left, left), np.vecdot(weighted, weighted) / size * len(residual))
+        squared = slope * (new @ residual) / (variance / (self.dof - 1) + 1e-300)
+        return np.copysign(np.sqrt((self.dof - 1.5) * np.log1p(squared / (self.dof - 1))), slope)
 
 
 def relaxation_rate(levels: list[Blocks], terms: Terms, coordinate: int) -> float:

@@ -15,14 +15,23 @@ from torch_enkbf.checks.autoregression import (
     standardised,
 )
 from torch_enkbf.checks.cycles import Line, find_lines
-from torch_enkbf.checks.overview import INPUTS, WATCHED, Blocks, Overview, OverviewState, all_runs
-from torch_enkbf.checks.overview_counts import HIGHEST, JUMP, NEGATED_LOWEST
-from torch_enkbf.checks.overview_kernels import TIME_SUM
+from torch_enkbf.checks.overview import (
+    HIGHEST,
+    INPUTS,
+    JUMP,
+    NEGATED_LOWEST,
+    TIME_SUM,
+    WATCHED,
+    Blocks,
+    Overview,
+    OverviewState,
+    all_runs,
+)
 from torch_enkbf.checks.slow_change import SlowChange, find_slow_change
 from torch_enkbf.checks.varying_noise import VaryingNoise, find_varying_noise
 from torch_enkbf.data.steps import Needs
 from torch_enkbf.models.forcing import Forcing
-from torch_enkbf.numerics.compiling import array
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.sums.diagnosis import SETTLED, Diagnosis
 
 _PHASE_ERROR = 0.25  # in turns over the record

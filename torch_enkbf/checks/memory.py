@@ -12,7 +12,6 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from torch_enkbf.checks.autoregression import Autoregression
-from torch_enkbf.checks.series_kernels import moving_averages
 
 _BINS, _WAVES = 96, 64
 _CORNERS = np.array([0.0, 3.0])  # where the slow term's spectrum levels off, in half turns over the record
@@ -24,6 +23,12 @@ class Memory(NamedTuple):
 
     deviate: float
     share: float
+
+
+def moving_averages(values: np.ndarray, lengths: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Return the means of the values up to each of the places ``at``, weighted to decay over each length."""
+    weights = np.exp(np.arange(len(values)) / lengths[:, None])  # at most e^(2048 / 4), which a float holds
+    return ((weights * values).cumsum(1) / weights.cumsum(1)).take(at, 1)
 
 
 def from_the_past(fit: Autoregression, a: int, shortest: float = 4.0) -> Memory:

@@ -3,27 +3,34 @@
 It holds up to 2,048 *blocks*: sums of equally many samples, merged in pairs as the stream grows. Periods too short
 for those show in *windows* of the latest 512 blocks of 1, 32 and 1,024 samples. The checks read blocks and windows as
 they stood at the last *review*, of which there are 16 each time the stream doubles.
+
+A block's row holds the sum of its samples' times, of each watched coordinate and of each input. In the whole record it
+then holds its last sample: the time, and the coordinates. The loops over the samples are in native/overview.cpp.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.checks import overview_kernels as kernels
-from torch_enkbf.checks.overview_counts import OCTAVES, count_run
-from torch_enkbf.checks.overview_kernels import TIME_SUM, VALUES
-from torch_enkbf.checks.overview_windows import BLOCKS, WINDOW, WINDOWS, Data, add_samples
-from torch_enkbf.checks.survey import NO_SURVEY, Survey, survey
 from torch_enkbf.data.accumulator import Accumulator
+from torch_enkbf.data.magnitude import LARGEST
 from torch_enkbf.data.steps import TIMES, Steps
-from torch_enkbf.numerics.compiling import Views, array, contiguous, copied, over_streams, run_at_once
+from torch_enkbf.numerics.arrays import array, contiguous
+from torch_enkbf.numerics.native import loops, over_streams
 from torch_enkbf.numerics.state import State, map_tensors, zeros
 
 WATCHED = 4  # coordinates
 INPUTS = 8
+BLOCKS, WINDOW = 2048, 512  # the blocks of the whole record, and of a window
+_WINDOW_LENGTHS = np.array([1, 32, 1024])  # the samples in each window's blocks
+TIME_SUM, VALUES = range(2)  # a block's first columns
+NEGATED_LOWEST, HIGHEST, JUMP = range(3)  # the extremes of a coordinate, each kept as a maximum
+RUNS, SAMPLES, TOTAL = range(3)  # for runs of equal values: their number, their samples, and the sum of those
+OCTAVES = 32  # runs are counted by the octave of their length
 # Under forgetting, blocks stop growing once they span this many half-lives. It is no round number, to avoid ties.
 _HALF_LIVES = 8.13
 
@@ -33,12 +40,12 @@ class OverviewState(State):
     """Counts are kept apart for the older and the newer half of the blocks, so that the older can be forgotten.
 
     Attributes:
-        blocks: The whole record, as a window: see ``overview_kernels``.
+        blocks: The whole record, ``(batch, BLOCKS, columns)``.
         reviewed: The windows that end at the last review, one after another.
         filling: Those that will end at the next review.
         extremes: Those of the newer half, ``(batch, watched, 3)``.
         runs: Its runs of equal values, ``(batch, watched, OCTAVES, 3)``.
-        open_run: The run that has not ended, ``(batch, watched, 2)``.
+        open_run: How often the latest value has been repeated and, if it has, that value, ``(batch, watched, 2)``.
         length: The samples in a block.
         steps: The samples in all blocks.
         pooled: The samples of other tracks, which are in the counts only.
@@ -60,13 +67,26 @@ class OverviewState(State):
 
 
 class Access:
-    """A writer's views of one state, and which of its tensors no estimate shares, so that they may be rewritten."""
+    """Which of a state's tensors no estimate shares, so that they may be rewritten."""
 
-    def __init__(self) -> None:
-        self.views, self.owns_blocks, self.owns_reviewed = Views(), False, False
+    owns_blocks = owns_reviewed = False
 
     def share(self) -> None:
         self.owns_blocks = self.owns_reviewed = False
+
+
+class Survey(NamedTuple):
+    """What a first pass has found in some samples. A *cell* is 32 samples, counted from the stream's start.
+
+    Attributes:
+        extremes: The three that an overview keeps, then the least change, negated, ``(batch, watched, 4)``.
+        cells: The sum of the samples in each cell, ``(batch, cells, watched)``.
+        ordinary: Whether no value is missing or enormous.
+    """
+
+    extremes: np.ndarray
+    cells: np.ndarray
+    ordinary: bool
 
 
 class Blocks(NamedTuple):
@@ -108,7 +128,7 @@ class Overview(Accumulator[OverviewState]):
         return OverviewState(*self._windows(like, 0), *counts)
 
     def _windows(self, like: Tensor, inputs: int) -> tuple[Tensor, Tensor, Tensor]:
-        columns, rows = VALUES + self.watched + inputs, len(WINDOWS) * WINDOW
+        columns, rows = VALUES + self.watched + inputs, len(_WINDOW_LENGTHS) * WINDOW
         return (
             zeros(like, BLOCKS, columns + 1 + self.watched),
             zeros(like, rows, columns),
@@ -136,9 +156,13 @@ class Overview(Accumulator[OverviewState]):
         if not steps.x.is_cpu:
             _move(state, steps.x.device)
 
-    def survey(self, state: OverviewState, previous: np.ndarray, x: np.ndarray) -> Survey | None:
-        """Survey the next samples, in cells that fit into the blocks and into those of the coarsest window."""
-        return survey(previous, x, state.steps, min(max(state.length.bit_length() - 1, 5), 10))
+    def survey(self, state: OverviewState, previous: np.ndarray, x: np.ndarray) -> Survey:
+        """Survey the next samples of the watched coordinates. This changes nothing."""
+        batch, count, _ = x.shape
+        cells = np.empty((batch, (state.steps % loops.CELL + count - 1) // loops.CELL + 1, self.watched))
+        extremes = np.empty((batch, self.watched, 4))
+        sizes = over_streams(loops.survey, batch, count // 4, previous, x, state.steps, extremes, cells)
+        return Survey(extremes, cells, all(size < LARGEST for size in sizes))
 
     def advance_arrays(
         self,
@@ -152,20 +176,25 @@ class Overview(Accumulator[OverviewState]):
         access: Access,
     ) -> None:
         """As ``advance``, for the inputs during each step, and with the survey of ``x`` if there is one."""
-        x = contiguous(x)
-        if x.shape[2] > self.watched:
-            previous, x = previous[:, : self.watched], kernels.first_columns(x, self.watched)
         inputs, done = np.empty((len(x), len(dt), 0)) if inputs is None else inputs, 0
         if state.steps == 0 and inputs.shape[2]:  # only now is their number certain
             state.blocks, state.reviewed, state.filling = self._windows(state.blocks, inputs.shape[2])
         while done < len(dt):
             if state.steps == BLOCKS * state.length:
                 self._make_room(state, access)
-            steps = dt[done : done + BLOCKS * state.length - state.steps]
-            data = contiguous(x[:, done - 1] if done else previous), x, inputs, done
-            self._add(
-                state, data, steps, even, found if found and len(steps) == len(dt) else NO_SURVEY, access
+            rows = slice(done, done + BLOCKS * state.length - state.steps)
+            before = contiguous((x[:, done - 1] if done else previous)[:, : self.watched])
+            own, steps = contiguous(x[:, rows, : self.watched]), dt[rows]
+            surveyed = found if found and len(steps) == len(dt) else self.survey(state, before, own)
+            samples = (
+                before,
+                own,
+                contiguous(inputs[:, rows]),
+                steps[:1] if even else contiguous(steps),
+                state.time,
             )
+            self._add(state, samples, surveyed, access)
+            state.time += len(steps) * steps.item(0) if even else float(steps.sum())
             done += len(steps)
 
     def _make_room(self, state: OverviewState, access: Access) -> None:
@@ -175,59 +204,48 @@ class Overview(Accumulator[OverviewState]):
         extremes, runs = state.extremes.numpy(), state.runs.numpy()
         if self.half_life is not None and state.time - old[0, 0, sums] > _HALF_LIVES * self.half_life:
             blocks[:, :half], state.steps = old[:, half:], state.steps // 2
-            blocks[:, half:] = 0.0
         else:
-            over_streams(kernels.merge_pairs, len(old), BLOCKS, old, sums, blocks)
+            merged = old[:, 1::2].copy()  # which has the later block's last sample
+            merged[..., :sums] += old[:, ::2, :sums]
+            blocks[:, :half] = merged
             extremes, runs = (
                 np.maximum(state.older_extremes.numpy(), extremes),
                 state.older_runs.numpy() + runs,
             )
             state.length *= 2
+        blocks[:, half:] = 0.0
         new = blocks, extremes, runs, np.full(extremes.shape, -np.inf), np.zeros(runs.shape)
         state.blocks, state.older_extremes, state.older_runs, state.extremes, state.runs = map(
             torch.from_numpy, new
         )
 
-    def _add(
-        self,
-        state: OverviewState,
-        data: Data,
-        dt: np.ndarray,
-        even: bool,
-        found: Survey,
-        access: Access,
-    ) -> None:
-        """Add steps that fit in the blocks."""
-        count, before, after = len(dt), state.steps, state.steps + len(dt)
-        interval = _between_reviews(before)
-        review = earlier = before - before % interval
-        was_due = due = earlier + interval
-        if after >= was_due:
-            review = last_review(after)
-            due = review + _between_reviews(after)
-            # Estimates keep the old windows for their pictures.
-            if after > BLOCKS // 2 and not access.owns_reviewed:
-                state.reviewed, access.owns_reviewed = torch.from_numpy(copied(state.reviewed.numpy())), True
-        blocks, filling, *counts = access.views(
-            state.blocks, state.filling, state.extremes, state.runs, state.open_run
+    def _add(self, state: OverviewState, samples: tuple[Any, ...], found: Survey, access: Access) -> None:
+        """Add samples that fit in the blocks."""
+        batch, count, _ = samples[1].shape
+        before, after = state.steps, state.steps + count
+        was_due, review = last_review(before) + _between_reviews(before), last_review(after)
+        # A window starts to fill once the blocks are as long as its own, and is read once they are longer.
+        windows = bisect_right(_WINDOW_LENGTHS, state.length) if after > BLOCKS // 2 else 0
+        if (
+            windows and review >= was_due and not access.owns_reviewed
+        ):  # estimates keep the old ones for their pictures
+            state.reviewed, access.owns_reviewed = state.reviewed.clone(), True
+        tensors = state.blocks, state.reviewed, state.filling, state.extremes, state.runs, state.open_run
+        arrays = tuple(each.numpy() for each in tensors)
+        counters = before, state.length, was_due, review, review + _between_reviews(after), windows
+        over_streams(
+            loops.add_to_overview, batch, count, samples, found[:2], arrays, _WINDOW_LENGTHS, counters
         )
-        counters, batch = (before, state.length, earlier, was_due, review, due), len(data[0])
-        arguments = (
-            (blocks, state.reviewed.numpy(), filling),
-            tuple(counts),
-            data,
-            (dt, even, state.time),
-            counters,
-            tuple(found),
-        )
-        if not run_at_once(add_samples, batch, arguments):
-            over_streams(add_samples, batch, count, *arguments)
-        state.steps, state.time = after, state.time + float(count * dt.item(0) if even else dt.sum())
+        state.steps = after
 
     def levels(self, state: OverviewState, stream: int = 0) -> list[Blocks]:
         """Return a stream's windows, finest first, then its whole record, as they stood at the last review."""
-        reviewed = array(state.reviewed)[stream]
-        finer = [self._means(reviewed[row : row + WINDOW], n) for row, n in WINDOWS if n < state.length]
+        windows = zip(
+            np.split(array(state.reviewed)[stream], len(_WINDOW_LENGTHS)),
+            _WINDOW_LENGTHS.tolist(),
+            strict=True,
+        )
+        finer = [self._means(rows, length) for rows, length in windows if length < state.length]
         return [*finer, self._means(self.reviewed_rows(state)[stream, :, : -self.watched - 1], state.length)]
 
     def whole(self, state: OverviewState, stream: int = 0) -> Blocks:
@@ -255,7 +273,8 @@ def all_runs(state: OverviewState) -> np.ndarray:
     """Return the runs of equal values ``(batch, watched, OCTAVES, 3)``, the one that is still open included."""
     runs, open_run = array(state.runs) + array(state.older_runs), array(state.open_run)
     for b, a in zip(*open_run[..., 0].nonzero(), strict=True):
-        count_run(runs[b, a], open_run[b, a, 0] + 1, open_run[b, a, 1])
+        length, value = int(open_run[b, a, 0]) + 1, open_run[b, a, 1]
+        runs[b, a, min(length.bit_length(), OCTAVES) - 1] += 1, length, length * value
     return runs
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.checks.overview_counts import RUNS, SAMPLES, TOTAL
+from torch_enkbf.checks.overview import RUNS, SAMPLES, TOTAL
 
 _TURNS = (2 * math.pi, 360.0, 1.0, 24.0, math.pi, 180.0, 12.0, 400.0, 2.0, 60.0, 100.0, 1440.0, 86400.0)
 _FALL = 0.15

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_enkbf.checks.autoregression import Autoregression
-from torch_enkbf.checks.series_kernels import grouped
 
 _BORDERS = np.array([0.1, 0.3, 0.7, 0.9])  # the quantiles of the state that divide the blocks into groups
 _GROUPS, _SEGMENTS, _LEAST_BLOCKS = len(_BORDERS) + 1, 16, 256
@@ -45,10 +44,28 @@ def _is_brownian(x: np.ndarray, length: int) -> bool:
     return bool(abs(np.var(x[2:] - x[:-2]) / np.var(np.diff(x)) / expected - 1) < 0.07)
 
 
+def grouped(states: np.ndarray, ranks: np.ndarray, residuals: np.ndarray, segments: int) -> np.ndarray:
+    """Return ``(3, segments, groups)``: the counts, the summed sizes of the residuals, and the summed states.
+
+    A new group begins at each of the ``ranks`` among the states, with ties taken in their order of time. Sizes are
+    absolute values, clipped so that a few outliers do not decide.
+    """
+    ordered, sizes, groups = np.sort(states), np.abs(residuals), len(ranks) + 1
+    borders = ordered[ranks]
+    group = borders.searchsorted(states, "right")
+    for border, tied in zip(borders.tolist(), (ranks - ordered.searchsorted(borders)).tolist(), strict=True):
+        if tied:  # so many equal states belong to the group below
+            group[np.flatnonzero(states == border)[:tied]] -= 1
+    cell = np.arange(len(group)) * segments // len(group) * groups + group
+    parts = None, np.minimum(sizes, 4 * sizes.mean()), states
+    return np.stack([np.bincount(cell, part, segments * groups) for part in parts]).reshape(
+        3, segments, groups
+    )
+
+
 def _examine(fit: Autoregression, a: int, zero: np.ndarray, curved: bool) -> VaryingNoise | None:
     states, residuals = fit.blocks.x[:, a][fit.rows - 1], np.ascontiguousarray(fit.residuals[:, a])
-    rounded, ranks = states.round(6), (_BORDERS * len(states) + 0.51).astype(np.int64)
-    table = grouped(rounded, np.sort(rounded), ranks, residuals, _SEGMENTS)
+    table = grouped(states.round(6), (_BORDERS * len(states) + 0.51).astype(np.int64), residuals, _SEGMENTS)
     counts, sizes, places = table.sum(1)
     variances, middles = (sizes / counts) ** 2, places / counts
     quietest, loudest = min(variances.tolist()), max(variances.tolist())

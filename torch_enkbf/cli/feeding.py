@@ -59,7 +59,7 @@ class Feeder:
         start = time.thread_time()
         estimate = self._filt.estimate()
         self._pace.mark(self._rows, time.monotonic())
-        # The lesser of two in a row, so that a one-off compilation is not taken for the price.
+        # The lesser of two in a row, so that a one-off import is not taken for the price.
         cost = time.thread_time() - start
         self._spent, self._last_cost = self._spent + min(cost, self._last_cost), cost
         return estimate

@@ -234,9 +234,10 @@ class Clock(State):
             self.seen, self.paused, self.waited = settle(self.seen, count - first), 0, 0.0
             return np.concatenate([[0.0], gaps[1:]]) if first else gaps, [], True
         valid = np.ones(count, bool) if valid is None else valid
-        steps, outage, self.waited, self.typical, self.seen, self.paused = find_steps(
-            gaps, valid, self.waited, self.typical, self.seen, self.paused, max_gap or 0.0
+        steps, outage, pace = find_steps(
+            gaps, valid, (self.waited, self.typical, self.seen, self.paused), max_gap
         )
+        self.waited, self.typical, self.seen, self.paused = pace
         outages = np.flatnonzero(outage).tolist()
         self.samples += len(steps)
         self.skipped += count - len(steps)

@@ -44,7 +44,7 @@ class Context(NamedTuple):
 
 
 class ContextArrays(NamedTuple):
-    """The context of n + 1 samples that share their times, as kernels take it.
+    """The context of n + 1 samples that share their times, as the native loops take it.
 
     Attributes:
         t: With ``t_shift`` added, the times ``(n + 1,)``. Equal steps can so use one ramp for every chunk.

@@ -14,7 +14,7 @@ from torch_enkbf.data.pauses import StreamsDiffer
 from torch_enkbf.data.repeats import moving_rows
 from torch_enkbf.filters.direct import DirectFeeder, Rows
 from torch_enkbf.filters.group import GroupFeeder, StreamGroup
-from torch_enkbf.numerics.compiling import array
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.numerics.state import carries_gradient, map_tensors
 
 

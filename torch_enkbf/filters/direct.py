@@ -2,7 +2,7 @@
 
 ``GroupFeeder.feed`` takes any chunk, at a fixed cost of some 0.1 ms. Most chunks need none of its care: the drift is
 affine, there is no gradient, alarm or outage, and the stream is under way. Those go here, as NumPy arrays, to the same
-kernels. Whatever is unusual is declined before any sum has changed.
+loops. Whatever is unusual is declined before any sum has changed.
 """
 
 from dataclasses import dataclass
@@ -12,13 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.checks import survey
 from torch_enkbf.checks.checks import OVERVIEW
-from torch_enkbf.checks.overview import Access, Overview
+from torch_enkbf.checks.overview import WATCHED, Access, Overview
 from torch_enkbf.data.accumulator import ArrayAdvance
-from torch_enkbf.data.magnitude import is_ordinary_array
+from torch_enkbf.data.magnitude import is_ordinary
 from torch_enkbf.filters.group import GroupFeeder, StreamGroup
-from torch_enkbf.numerics.compiling import array
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.numerics.threads import together
 
 # The samples (streams, n, d), their stamps or None, the step, and which rows are whole or None: see ``Chunk``.
@@ -29,7 +28,7 @@ _THREADED_ROWS = 2**15  # in shorter chunks, threads would mostly wait for each 
 
 
 def _plain(value: Any) -> np.ndarray | None:
-    """Return a value as an array, if it is one that the kernels can read as it stands."""
+    """Return a value as an array, if it is one that the native loops can read as it stands."""
     if type(value) is Tensor and value.dtype is torch.float64 and value.is_cpu and not value.requires_grad:
         value = value.numpy(force=True)
     return value if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.carray else None
@@ -49,7 +48,7 @@ def plain_rows(x: Any, t: Any, dt: float | None, batch: int | None, dim: int) ->
 
 def is_long(rows: Rows) -> bool:
     """Whether evenly spaced rows are so many that they should go in pieces, none of which can be refused later."""
-    return rows[0].shape[1] > 4 * PIECE and rows[1] is None and is_ordinary_array(rows[0])
+    return rows[0].shape[1] > 4 * PIECE and rows[1] is None and is_ordinary(torch.from_numpy(rows[0]))
 
 
 @dataclass(slots=True)
@@ -116,10 +115,10 @@ class DirectFeeder:
             if context is None:
                 return False
             previous = previous[:, : feeder.dim].copy()
-        if valid is None and feeder.dim <= survey.WIDEST:
-            if (found := overview.survey(summary, previous, x)) is None:
+        if valid is None and feeder.dim <= WATCHED:
+            if not (found := overview.survey(summary, previous, x)).ordinary:
                 return False
-        elif not (checked or is_ordinary_array(x)):
+        elif not (checked or is_ordinary(torch.from_numpy(x))):
             return False
         clock = group.clock.copy()
         steps, outages, even, valid = clock.advance(x.shape[1], t, dt, valid, feeder.max_gap)

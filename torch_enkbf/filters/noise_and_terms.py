@@ -20,7 +20,7 @@ from torch_enkbf.numerics.state import take_streams
 from torch_enkbf.results import selection
 from torch_enkbf.results.learned_noise import LearnedNoise, learn
 from torch_enkbf.results.potential import moved_by_errors, potential
-from torch_enkbf.sums.constants import BLOCKS
+from torch_enkbf.sums.running import BLOCKS
 from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.noise_sums import NoiseSums
 from torch_enkbf.updates.rule import Belief, Rule

@@ -13,11 +13,10 @@ from torch_enkbf.data.windows import Carry, Windows, earlier
 from torch_enkbf.models.design import Design
 from torch_enkbf.numerics import linalg
 from torch_enkbf.sums import likelihood
-from torch_enkbf.sums.constants import BLOCKS, COVERED, SPAN
 from torch_enkbf.sums.diagnosis import SETTLED, WARMING_UP, Diagnosis
 from torch_enkbf.sums.layout import Layout
 from torch_enkbf.sums.likelihood import Likelihood, Parametrisation
-from torch_enkbf.sums.running import Sums, Totals
+from torch_enkbf.sums.running import BLOCKS, COVERED, SPAN, Sums, Totals
 
 ENOUGH_WINDOWS = 32
 # What the built-in schemes carry, and how many sets of features each begins with.
@@ -92,8 +91,8 @@ class Method:
         """Add steps to the sums. What an outage discards is kept in ``carry``."""
         raise NotImplementedError
 
-    def _array_call(self, sums: Sums) -> Callable[..., bool] | None:
-        """Return a form of ``_accumulate`` for the state, the carry, ``KernelFeatures`` and arrays, if any."""
+    def _array_call(self, sums: Sums) -> Callable[..., None] | None:
+        """Return a form of ``_accumulate`` for the state, the carry, ``NativeFeatures`` and arrays, if any."""
         return None
 
     def _likelihood(self, sums: Sums, state: Totals, form: Parametrisation) -> Likelihood:

@@ -12,11 +12,10 @@ from torch_enkbf.data.windows import Carry, Windows, earlier
 from torch_enkbf.methods.base import ENOUGH_WINDOWS, Scheme, Terms, trapezoid
 from torch_enkbf.models.design import Design
 from torch_enkbf.sums import standard_errors
-from torch_enkbf.sums.constants import BLOCKS, COVERED
 from torch_enkbf.sums.diagnosis import SETTLED, WARMING_UP, Diagnosis
 from torch_enkbf.sums.layout import Layout
 from torch_enkbf.sums.likelihood import Likelihood, Parametrisation
-from torch_enkbf.sums.running import Sums, Totals, segments_for
+from torch_enkbf.sums.running import BLOCKS, COVERED, Sums, Totals, segments_for
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context, ContextArrays, Needs, split
-from torch_enkbf.numerics.compiling import array, runs_compiled
+from torch_enkbf.numerics.arrays import are_plain, array
 
 MAX_PARAMETERS = 5000  # an estimate holds a dense p×p covariance
 
@@ -24,16 +24,15 @@ def check_size(count: int) -> None:
         )
 
 
-class KernelFeatures(NamedTuple):
-    """The features of Φ, then those of b, on a run of n steps, as the ladder's kernel takes them.
+class NativeFeatures(NamedTuple):
+    """The features of Φ, then those of b, on a run of n steps, as the native ladder takes them.
 
     Attributes:
         sources: For each feature, its column in ``given``, or −1 if it is ``matrix @ x + constant``.
         matrix: ``(features, d)``.
         constant: ``(batch or 1, features)``.
-        given: Features at all n + 1 samples, ``(batch or 1, n + 1, columns)``.
+        given: Features at all n + 1 samples, ``(batch or 1, n + 1, columns)``, with any strides.
         given_at_ends: The same just before each step's end, if held inputs make them jump there; else empty.
-        transposed: Whether the last two axes of both are swapped.
     """
 
     sources: np.ndarray
@@ -41,11 +40,10 @@ class KernelFeatures(NamedTuple):
     constant: np.ndarray = np.empty((1, 0))
     given: np.ndarray = np.empty((1, 0, 0))
     given_at_ends: np.ndarray = np.empty((1, 0, 0))
-    transposed: bool = False
 
 
-# From the context of a run to its features, or to None while a kernel that they need is not compiled.
-FeatureMaker = Callable[[ContextArrays | None], KernelFeatures | None]
+# From the context of a run to its features.
+FeatureMaker = Callable[[ContextArrays | None], NativeFeatures]
 
 
 @cache
@@ -199,15 +197,15 @@ class LinearModel(Model):
         return None
 
     def _is_affine(self) -> bool:
-        """Whether the features are affine in x, apart from terms that are known to be finite: see ``_compiled``."""
+        """Whether the features are affine in x, apart from terms that are known to be finite: see ``_native``."""
         return self._affine(None) is not None
 
-    def _compiled(self, anchor: Tensor | None) -> FeatureMaker | None:
-        """Return what gives a kernel the features, unless they are not affine or carry a gradient."""
+    def _native(self, anchor: Tensor | None) -> FeatureMaker | None:
+        """Return what gives the native ladder the features, unless they are not affine or carry a gradient."""
         affine = self._affine(anchor)
-        if affine is None or not runs_compiled(*affine):
+        if affine is None or not are_plain(*affine):
             return None
-        features = KernelFeatures(_no_sources(len(affine[0])), array(affine[0]), array(affine[1]))
+        features = NativeFeatures(_no_sources(len(affine[0])), array(affine[0]), array(affine[1]))
         return lambda _: features
 
     # To keep their digits, features may be recombined about an *anchor*, taken from the first sample.

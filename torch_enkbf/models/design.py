@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import TIMES, ContextArrays, Steps, split
-from torch_enkbf.models.base import KernelFeatures, LinearModel, Model, drift_at
-from torch_enkbf.numerics.compiling import array, runs_compiled
+from torch_enkbf.models.base import LinearModel, Model, NativeFeatures, drift_at
+from torch_enkbf.numerics.arrays import are_plain, array
 
 
 class Design:
@@ -36,17 +36,17 @@ class Design:
         """Where the features, then b, are ``matrix @ x + constant``, return the two."""
         return None
 
-    def for_kernel(self, steps: Steps) -> KernelFeatures | None:
-        """Return the features on ``steps`` as the ladder's kernel takes them, or None if they carry a gradient."""
+    def for_native(self, steps: Steps) -> NativeFeatures | None:
+        """Return the features on ``steps`` as the native ladder takes them, or None if they carry a gradient."""
         points, parts = steps.points(), []
         for at in (points, self.step_ends(points)):
             if at is not None:
                 features, known = self(at)
                 parts.append(features if known is None else torch.cat([features, known], -1))
-        if not runs_compiled(*parts):
+        if not are_plain(*parts):
             return None
         given = dict(zip(("given", "given_at_ends"), map(array, parts), strict=False))
-        return KernelFeatures(np.arange(parts[0].shape[-1]), **given)  # type: ignore[arg-type]
+        return NativeFeatures(np.arange(parts[0].shape[-1]), **given)
 
     def step_ends(self, points: Tensor) -> Tensor | None:
         """Return the point just before the end of each step, if held inputs make it differ from the next point."""
@@ -84,11 +84,11 @@ class Anchored(Design):
     def affine(self) -> tuple[Tensor, Tensor] | None:
         return self.model._affine(self.anchor)
 
-    def for_kernel(self, steps: Steps) -> KernelFeatures | None:
-        context, features = steps.context, None
-        if (context is None or runs_compiled(context)) and (make := self.model._compiled(self.anchor)):
-            features = make(None if context is None else ContextArrays.of(context.numpy(force=True)))
-        return features or super().for_kernel(steps)
+    def for_native(self, steps: Steps) -> NativeFeatures | None:
+        context = steps.context
+        if (context is None or are_plain(context)) and (make := self.model._native(self.anchor)):
+            return make(None if context is None else ContextArrays.of(context.numpy(force=True)))
+        return super().for_native(steps)
 
     def exogenous(self, rows: int) -> Tensor | None:
         return self._after_delayed(rows, self.model._width)

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import Context, ContextArrays
-from torch_enkbf.models.base import FeatureMaker, KernelFeatures, LinearModel, per_coordinate
+from torch_enkbf.models.base import FeatureMaker, LinearModel, NativeFeatures, per_coordinate
 from torch_enkbf.models.forcing import Forcing
-from torch_enkbf.models.forcing_kernel import fill_terms
 from torch_enkbf.models.written import as_model
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.compiling import array, over_streams
+from torch_enkbf.numerics.arrays import array
+from torch_enkbf.numerics.native import loops, over_streams
 
 
 class Forced(LinearModel):
@@ -190,10 +190,11 @@ class Forced(LinearModel):
                 .numpy()
             )
 
-    def _compiled(self, anchor: Tensor | None) -> FeatureMaker | None:
-        inner = None if anchor is None else self._inner._compiled(self._parts(anchor)[0])
-        if anchor is None or inner is None or (own := inner(None)) is None:
-            return None
+    def _native(self, anchor: Tensor | None) -> FeatureMaker | None:
+        inner = None if anchor is None else self._inner._native(self._parts(anchor)[0])
+        if anchor is None or inner is None or not self.needs.time:
+            return inner
+        own = inner(None)
         inputs, trend, periods = self._inputs, self._forcing.trend, np.array([*self._forcing.waves.values()])
         origins, held = np.ascontiguousarray(array(anchor)[:, -inputs - 1 :]), inputs and self.needs.hold
         streams = len(origins) if inputs or np.ptp(origins) else 1  # a group's streams share their times
@@ -206,21 +207,14 @@ class Forced(LinearModel):
             own.constant.take(rows, 1) * (places < 0) + one,
         )
 
-        def features(context: ContextArrays | None) -> KernelFeatures | None:
-            if context is None:
-                return None
+        def features(context: ContextArrays | None) -> NativeFeatures:
+            assert context is not None
             terms = np.empty((streams, inputs + trend + 2 * len(periods), len(context.t)))
-            arguments = tuple(context), origins, trend, periods, terms
-            if not over_streams(
-                fill_terms, streams, len(context.t), *arguments, twin_seconds=2e-4 + 2e-8 * terms.size
-            ):
-                return None
-            found = KernelFeatures(sources, matrix, constant, terms, transposed=True)
-            return (
-                found._replace(given_at_ends=np.hstack([terms[:, :inputs, :-1], terms[:, inputs:, 1:]]))
-                if held
-                else found
-            )
+            over_streams(loops.fill_terms, streams, len(context.t), context, origins, trend, periods, terms)
+            found = NativeFeatures(sources, matrix, constant, terms.mT)
+            if not held:
+                return found
+            return found._replace(given_at_ends=np.hstack([terms[:, :inputs, :-1], terms[:, inputs:, 1:]]).mT)
 
         return features
 

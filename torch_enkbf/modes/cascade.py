@@ -1,6 +1,6 @@
 """Block means of a series at every level, and the sums of the products of their differences.
 
-The work is a few matrix products for each level, so it needs no compiled loop.
+The work is a few matrix products for each level, so it needs no native loop.
 """
 
 from dataclasses import dataclass

@@ -1,1 +1,1 @@
-"""Linear algebra, compiling, and the base of all state."""
+"""Linear algebra, the native loops, and the base of all state."""

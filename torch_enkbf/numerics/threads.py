@@ -4,6 +4,9 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 
 @cache
@@ -12,14 +15,13 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "torch-enkbf")
 
 
-def together(work: Callable[[int], object], threads: int) -> None:
+def together(work: Callable[[int], Result], threads: int) -> list[Result]:
     """Run ``work(0)`` here, and the other numbers below ``threads`` beside it. Return only when all have ended."""
-    jobs: list[Future[object]] = []
+    jobs: list[Future[Result]] = []
     try:
         for number in range(1, threads):
             jobs.append(_pool(os.getpid()).submit(work, number))
-        work(0)
+        first = work(0)
     finally:
         wait(jobs)
-    for job in jobs:
-        job.result()
+    return [first, *(job.result() for job in jobs)]

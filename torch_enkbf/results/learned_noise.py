@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_enkbf.noise import Polynomial, Shape
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.compiling import array
-from torch_enkbf.sums.constants import BLOCKS
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.sums.diagnosis import Quantity
+from torch_enkbf.sums.running import BLOCKS
 from torch_enkbf.updates.noise_sums import NoiseState, NoiseSums
 
 _LEAST_BLOCKS = 64

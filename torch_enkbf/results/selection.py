@@ -17,7 +17,7 @@ from torch_enkbf.models.base import Model, drift_at
 from torch_enkbf.models.forced import Forced
 from torch_enkbf.models.polynomial import Polynomial
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.compiling import array
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.sums.diagnosis import WARMING_UP
 

@@ -1,6 +1,6 @@
 """What the sums say about θ, before any prior: the parts that all methods share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.numerics import linalg
-from torch_enkbf.sums.constants import COLLINEAR, SPAN, blocks_for_residuals
+from torch_enkbf.numerics.arrays import Array, are_plain, array, converted, detached, library
 from torch_enkbf.sums.diagnosis import Diagnosis
-from torch_enkbf.sums.running import Sums, Totals
+from torch_enkbf.sums.running import SPAN, Sums, Totals
 
-MANY_FEATURES = (
-    40  # past this, redundant features are shrunk, and rungs are compared in a few directions only
-)
+# Past this, redundant features are shrunk, and rungs are compared in a few directions only.
+MANY_FEATURES = 40
+COLLINEAR = 1e6  # the variance inflation at which features can no longer be told apart
 
 
 class Parametrisation(NamedTuple):
@@ -24,7 +24,7 @@ class Parametrisation(NamedTuple):
         frame: L ``(batch, k, k)``, or None for the identity: θ = (LC).flatten()[order], C the coefficients.
         order: See ``frame``.
         redundant: How many of the first features may overlap so much that they need shrinking; 0 for none.
-        flat: Whether no prior follows, so that a finished answer in θ is welcome.
+        flat: Whether no prior follows.
     """
 
     frame: Tensor | None
@@ -35,9 +35,7 @@ class Parametrisation(NamedTuple):
 
 @dataclass
 class Likelihood:
-    """A Gaussian likelihood, as ``precision`` and ``shift`` = precision · mean, or else solved.
-
-    It speaks of the flattened coefficients, except that a solved answer to a flat form speaks of θ.
+    """A Gaussian likelihood of the flattened coefficients, as ``precision`` and ``shift`` = precision · mean.
 
     Attributes:
         ridge: The diagonal precision to use if there is no prior, for redundant features.
@@ -46,70 +44,81 @@ class Likelihood:
 
     diffusion: Tensor
     diagnoses: list[Diagnosis]
-    precision: Tensor | None = None
-    shift: Tensor | None = None
-    solved: tuple[Tensor, Tensor] | None = None
+    precision: Tensor
+    shift: Tensor
     ridge: Tensor | None = None
     rough_path: Tensor | None = None
     factors: tuple[Tensor, Tensor] | None = field(default=None, init=False)  # so that ``replace`` drops them
 
-    def information(self) -> tuple[Tensor, Tensor]:
-        """Return the precision and the shift."""
-        if self.solved is not None:
-            precision = linalg.inverse(self.solved[1])
-            return precision, (precision @ self.solved[0][..., None])[..., 0]
-        assert self.precision is not None and self.shift is not None
-        return self.precision, self.shift
+
+def readable(sums: Sums, state: Totals, streams: slice = slice(None)) -> Totals:
+    """Return the sums of some streams for the functions below: as arrays, unless they are large or need torch."""
+    stores = state.stores()
+    if sums.layout.width <= MANY_FEATURES and are_plain(*stores):
+        stores = tuple(map(array, stores))  # type: ignore[assignment]
+    products, probes, noise, squares, tally = (store[streams] for store in stores)
+    return replace(state, products=products, probes=probes, noise=noise, squares=squares, tally=tally)
 
 
-def raw_diffusion(sums: Sums, state: Totals, level: np.ndarray) -> Tensor:
-    """Return Γ if it is known, or else the quadratic variation at each stream's level, drift included."""
+def blocks_for_residuals(width: int) -> int:
+    """Return the number of blocks below which residuals say more about overfitting than about the noise."""
+    return 4 * width + 8
+
+
+def raw_diffusion(sums: Sums, state: Totals, level: np.ndarray) -> Array:
+    """Return Γ if it is known, or else the quadratic variation at each stream's level, drift included.
+
+    A single stream may be given several levels.
+    """
     if sums.diffusion is not None:
-        return sums.diffusion.to(state.tally.device).expand(len(level), -1, -1)
-    streams = np.arange(len(level))
-    time = state.tally[streams, level, SPAN].clamp(min=1e-250)
+        known = converted(sums.diffusion, state.tally)
+        return library(known).tile(known, (len(level), 1, 1))
+    streams = np.arange(len(state.tally))
+    time = state.tally[streams, level, SPAN].clip(min=1e-250)
     return linalg.symmetric(state.squares[streams, level]) / time[:, None, None]
 
 
 def residual_diffusion(
-    sums: Sums, state: Totals, level: np.ndarray, blocks: Tensor, coefficients: Tensor
-) -> Tensor:
+    sums: Sums, state: Totals, level: np.ndarray, blocks: Array, coefficients: Array
+) -> Array:
     """Return Γ = Σ (rₙrₙᵀ + rₙrₙ₋₁ᵀ + rₙ₋₁rₙᵀ) / T for the residuals r = y − Rθ, or the raw Γ where that fails."""
     raw = raw_diffusion(sums, state, level)
     if sums.diffusion is not None:
         return raw
     streams, residual = np.arange(len(level)), sums.layout.residual(coefficients)
-    time = state.tally[streams, level, SPAN].clamp(min=1e-250)
+    time = state.tally[streams, level, SPAN].clip(min=1e-250)
     measured = linalg.symmetric(residual.mT @ state.noise[streams, level] @ residual) / time[:, None, None]
     # A coordinate that never moved has no noise, and does not discredit the others.
-    sound = linalg.is_positive(measured + torch.diag_embed(linalg.is_empty(raw)))
+    sound = linalg.is_positive(measured + linalg.diagonal_matrix(linalg.is_empty(raw)))
     sound &= blocks >= blocks_for_residuals(sums.layout.width)
-    return torch.where(sound[:, None, None], measured, raw)
+    return library(raw).where(sound[:, None, None], measured, raw)
 
 
-def needs_ridge(form: Parametrisation, gram: Tensor) -> Tensor:
+def needs_ridge(form: Parametrisation, gram: Array) -> Array:
     """Return, for each stream, whether its redundant features are too many or too alike to stand unshrunk."""
     count = form.redundant
     if not 0 < count <= MANY_FEATURES:
-        return gram.new_full(gram.shape[:1], count > 0, dtype=torch.bool)
-    return linalg.inflation(gram.detach()[:, :count, :count]).amax(-1) > COLLINEAR
+        return converted(np.full(len(gram), count > 0), gram)
+    return (linalg.inflation(detached(gram)[:, :count, :count]) > COLLINEAR).any(-1)
 
 
-def pilot_ridge(form: Parametrisation, gram: Tensor) -> Tensor:
+def pilot_ridge(form: Parametrisation, gram: Array) -> Array:
     """Return a slight ridge ``(batch, k, k)`` where one is needed, for fits that only serve to find residuals."""
-    shrunk = torch.arange(gram.shape[-1], device=gram.device) < form.redundant
-    size = 1e-6 * (linalg.diagonal(gram).abs() * shrunk).sum(-1) * needs_ridge(form, gram)
-    return torch.diag_embed(size[:, None] * shrunk)
+    if not form.redundant:
+        return 0.0
+    shrunk = converted(np.arange(gram.shape[-1]) < form.redundant, gram)
+    size = 1e-6 * (abs(linalg.diagonal(gram)) * shrunk).sum(-1) * needs_ridge(form, gram)
+    return linalg.diagonal_matrix(size[:, None] * shrunk)
 
 
-def collinear(form: Parametrisation, gram: Tensor) -> list[tuple[int, ...]]:
+def collinear(form: Parametrisation, gram: Array) -> list[tuple[int, ...]]:
     """Return, for each stream, the parameters whose features the others all but explain."""
     if form.redundant:
         return [()] * len(gram)
-    features = linalg.inflation(gram.detach()) > COLLINEAR
+    features = linalg.inflation(detached(gram)) > COLLINEAR
     if not features.any():
         return [()] * len(gram)
-    parameters = features.cpu().numpy()[:, form.order // (len(form.order) // gram.shape[-1])]
+    parameters = array(features)[:, form.order // (len(form.order) // gram.shape[-1])]
     return [tuple(np.flatnonzero(row).tolist()) for row in parameters]
 
 

@@ -11,12 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.numerics.compiling import array, over_streams, runs_compiled
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.numerics.state import State, zeros
 from torch_enkbf.sums.layout import Layout
-from torch_enkbf.sums.running_kernels import add_pairs, add_step_powers
 
-NO_WEIGHTS = np.empty(0)  # as kernels take them
+BLOCKS, COVERED, SPAN = range(3)  # columns of the tally: a rung's blocks and their time, a level's time
 _SEGMENTED = ("products", "probes")
 _NOT_SUMMED = ("origin", "skipping")
 _FIRST_LENGTH = 4
@@ -33,22 +32,12 @@ def segments_for(layout: Layout, rungs: int) -> int:
 
 def _paired(store: Tensor, reached: int, in_place: bool) -> Tensor:
     """Return a store whose first half holds the sums of neighbouring segments, in the rungs that were ``reached``."""
-    if not runs_compiled(store):
-        return torch.cat([store[:, :, 0::2] + store[:, :, 1::2], torch.zeros_like(store[:, :, 1::2])], 2)
-    out, shape = (
-        array(store) if in_place else np.zeros(store.shape),
-        (*store.shape[:3], store.shape[3] * store.shape[4]),
-    )
-    over_streams(
-        add_pairs,
-        len(out),
-        out[0].size // 8,
-        array(store).reshape(shape),
-        reached,
-        in_place,
-        out.reshape(shape),
-    )
-    return torch.from_numpy(out)
+    own, half = store[:, :reached], store.shape[2] // 2
+    pairs, out = own[:, :, 0::2] + own[:, :, 1::2], store if in_place else zeros(store, *store.shape[1:])
+    out[:, :reached, :half] = pairs
+    if in_place:
+        own[:, :, half:] = 0.0
+    return out
 
 
 def _folded(store: Tensor, old: int) -> Tensor:
@@ -66,7 +55,7 @@ class Totals(State):
         products: Σ W ⊗ z, ``(batch, rungs, segments, rows, columns)``.
         probes: The same for the residual check's instruments, ``(batch, rungs, segments, 2·probed, size)``.
         noise: Σ zₙ ⊗ (zₙ + 2zₙ₋₁), ``(batch, levels, size, size)``, from which the diffusion follows for any θ.
-            Only its symmetric part is read, and a wide model keeps only that.
+            Only its symmetric part is read.
         squares: Σ y ⊗ y, ``(batch, levels, d, d)``.
         tally: ``(batch, rungs, 3)``: the blocks and the time that a rung has used, and the time that a level has.
         slope: Σ ∂W/∂x Δt, for the methods that remove a second-order term.
@@ -104,7 +93,7 @@ class Totals(State):
     reviewed: int = 0
 
     def stores(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """Return the sums that every method has, as the kernels take them."""
+        """Return the sums that every method has."""
         return self.products, self.probes, self.noise, self.squares, self.tally
 
     def summed(self) -> dict[str, Tensor]:
@@ -215,8 +204,17 @@ class Sums:
         """Add the first four powers of the steps ``dt``, and count a run if one ``begins`` with them."""
         if state.step_powers is None:
             state.step_powers = zeros(state.tally, 5)
+        if even:
+            step, count = dt.item(0), len(dt) if weights is None else weights.sum()
+            powers = [count * step**power for power in range(1, 5)]
+        else:
+            times, squares = dt if weights is None else dt * weights, dt * dt
+            powers = [
+                times.sum(),
+                *(np.einsum("i,i", *pair) for pair in ((times, dt), (times, squares), (times * dt, squares))),
+            ]
         totals = array(state.step_powers)
-        add_step_powers(totals, dt, even, NO_WEIGHTS if weights is None else weights, begins)
+        totals += [begins * (1.0 if weights is None else weights[0]), *powers]
         if not state.step_powers.is_cpu:
             state.step_powers = state.tally.new_tensor(totals)
 

@@ -10,12 +10,11 @@ import torch
 
 from torch_enkbf.models.base import Model
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.compiling import array
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.sums import exact_steps
-from torch_enkbf.sums.constants import BLOCKS, COVERED
 from torch_enkbf.sums.diagnosis import WARMING_UP, Diagnosis, Record
 from torch_enkbf.sums.likelihood import Likelihood, Parametrisation
-from torch_enkbf.sums.running import Sums, Totals
+from torch_enkbf.sums.running import BLOCKS, COVERED, Sums, Totals
 from torch_enkbf.updates import posterior
 from torch_enkbf.updates.step_correction import StepCorrection
 
@@ -166,7 +165,7 @@ def _rough_estimate(
         )
     else:
         solved, cov = posterior.solve(
-            *found.information(), posterior.Coordinates(form.frame, None, form.order)
+            found.precision, found.shift, posterior.Coordinates(form.frame, None, form.order)
         )
         mean, std = array(solved[streams]), array(linalg.diagonal(cov)[streams].sqrt())
     mean = np.nan_to_num(mean, posinf=0.0, neginf=0.0)

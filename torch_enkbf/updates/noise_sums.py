@@ -19,9 +19,8 @@ from torch_enkbf.models.design import Anchored
 from torch_enkbf.noise import Polynomial, Shape
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import State, zeros
-from torch_enkbf.sums.constants import BLOCKS
 from torch_enkbf.sums.layout import Layout
-from torch_enkbf.sums.running import Sums, Totals
+from torch_enkbf.sums.running import BLOCKS, Sums, Totals
 from torch_enkbf.updates.rule import piece_size
 from torch_enkbf.updates.square_root import frame_between
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.numerics import linalg
+from torch_enkbf.numerics.arrays import Array, are_plain, array, converted, tensor
 from torch_enkbf.updates.support import Support
 
 _MOST_STEPS = 100
@@ -22,12 +23,12 @@ class Coordinates(NamedTuple):
     order: np.ndarray
 
     @staticmethod
-    def _mix(frame: Tensor | None, rows: Tensor) -> Tensor:
-        return (
-            rows if frame is None else (frame @ rows.reshape(len(rows), frame.shape[1], -1)).view(rows.shape)
-        )
+    def _mix(frame: Tensor | None, rows: Array) -> Array:
+        if frame is None:
+            return rows
+        return (converted(frame, rows) @ rows.reshape(len(rows), frame.shape[1], -1)).reshape(rows.shape)
 
-    def forward(self, rows: Tensor) -> Tensor:
+    def forward(self, rows: Array) -> Array:
         """Apply T to ``(batch, p, n)``."""
         return self._mix(self.frame, rows)[:, self.order]
 
@@ -49,14 +50,18 @@ class Coordinates(NamedTuple):
         return self._mix(None if self.inverse_frame is None else self.inverse_frame.mT, rows)[:, self.order]
 
 
+@np.errstate(all="ignore")
 def solve(
-    precision: Tensor, shift: Tensor, coordinates: Coordinates, factors: tuple[Tensor, Tensor] | None = None
+    precision: Array, shift: Array, coordinates: Coordinates, factors: tuple[Tensor, Tensor] | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return θ's mean and covariance. A parameter of which nothing is known has an infinite variance.
 
     If the precision is the Kronecker product of two ``factors``, it is enough to invert those.
     """
-    if factors is None or shift.shape[-1] <= _FEW_PARAMETERS:
+    few = shift.shape[-1] <= _FEW_PARAMETERS
+    if few and are_plain(precision, shift):
+        precision, shift = array(precision), array(shift)
+    if factors is None or few:
         mean, cov = linalg.solve(precision, shift[..., None]), linalg.inverse(precision)
         cov = linalg.symmetric(coordinates.forward(coordinates.forward(cov).mT))
     else:
@@ -66,10 +71,9 @@ def solve(
             mean.flatten(1)[..., None],
             coordinates.of_factors(linalg.inverse(left), linalg.inverse(right)),
         )
-    mean = coordinates.forward(mean)[..., 0]
-    empty = linalg.is_empty(precision)
+    mean, cov, empty = tensor(coordinates.forward(mean)[..., 0]), tensor(cov), linalg.is_empty(precision)
     if empty.any():
-        unknown = coordinates.forward(torch.diag_embed(empty.double())).ne(0).any(-1)
+        unknown = coordinates.forward(torch.diag_embed(tensor(empty).double())).ne(0).any(-1)
         cov = torch.where(
             torch.diag_embed(unknown), torch.inf, cov * ~(unknown[:, None] | unknown[..., None])
         )

@@ -16,8 +16,8 @@ from torch_enkbf.data.steps import Steps
 from torch_enkbf.data.windows import Carry
 from torch_enkbf.models.design import Linearised
 from torch_enkbf.numerics.state import map_tensors, own_tensors, put_streams, take_streams
-from torch_enkbf.sums.constants import COVERED
 from torch_enkbf.sums.diagnosis import WARMING_UP
+from torch_enkbf.sums.running import COVERED
 from torch_enkbf.updates import linearisation
 from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.linearisation import DriftComparison, Regression

@@ -6,16 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.methods.auto.choice import partner
-from torch_enkbf.methods.auto.scan_kernel import noise_level
+from torch_enkbf.methods.auto.choice import noise_level, partner
 from torch_enkbf.models.base import LinearModel
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.compiling import array
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.sums import exact_steps, likelihood
-from torch_enkbf.sums.constants import COLLINEAR, SPAN
 from torch_enkbf.sums.diagnosis import UNSETTLED, Diagnosis
 from torch_enkbf.sums.exact_steps import Exact
-from torch_enkbf.sums.running import Sums, Totals
+from torch_enkbf.sums.likelihood import COLLINEAR
+from torch_enkbf.sums.running import SPAN, Sums, Totals
 
 _CONTRADICTED = 0.003  # the p-value below which the data contradict the matrices
 
@@ -45,7 +44,7 @@ def scaled_fit(
     rows, known = affine[0].to(fitted).tensor_split([layout.rows])
     matrices, streams = rows.unflatten(0, (layout.dim, -1)).transpose(0, 1), np.arange(len(fitted))
     rungs = np.array([_rungs(each) for each in diagnoses])
-    level = np.minimum([noise_level(rung, sums.finest_level(state)) for rung in rungs[:, 1]], sums.levels - 1)
+    level = np.minimum(noise_level(rungs[:, 1], sums.finest_level(state)), sums.levels - 1)
     raw = likelihood.raw_diffusion(sums, state, level)
 
     # The features are the state times these rows, so sums of the features give sums of the state.

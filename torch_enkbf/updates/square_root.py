@@ -13,7 +13,6 @@ from torch_enkbf.data.windows import Carry
 from torch_enkbf.models.base import LinearModel, Model
 from torch_enkbf.models.design import Anchored, Design
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.compiling import contiguous
 from torch_enkbf.numerics.state import map_tensors
 from torch_enkbf.sums.layout import Layout
 from torch_enkbf.sums.likelihood import Likelihood, Parametrisation
@@ -24,7 +23,7 @@ from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.rule import Belief, Rule, RuleState, Setting, piece_size
 
 _FIRST_REVIEW = 16
-_TIMED_NUMBERS = 4  # that a step holds, roughly, when features of the time are made for a kernel
+_TIMED_NUMBERS = 4  # that a step holds, roughly, when features of the time are made for the native ladder
 _FAR = 8.0  # times the state's change since the last review: a distance from the anchor that wastes digits
 
 
@@ -142,7 +141,7 @@ class SquareRoot(Rule[Summed]):
         assert self.linear is not None
         modules = [module for module in self.linear.modules() if module._buffers]
         call, contents = self.setting.method._array_call(self.sums), _contents(modules)
-        if call is None or contents is None or (make := self.linear._compiled(state.anchor)) is None:
+        if call is None or contents is None or (make := self.linear._native(state.anchor)) is None:
             return None
 
         def advance(
@@ -163,12 +162,10 @@ class SquareRoot(Rule[Summed]):
                     stop = done + self.room(state, dt[done:stop], len(x), in_place=True)
                 own, steps, around = x, dt, context
                 if stop - done < count:
-                    previous = x[:, done - 1].copy() if done else previous
-                    own, steps = contiguous(x[:, done:stop]), dt[done:stop]
+                    previous = x[:, done - 1] if done else previous
+                    own, steps = x[:, done:stop], dt[done:stop]
                     around = context and context.piece(done, stop + 1)
-                features = make(around)
-                if features is None or not call(sums, state.carry, features, previous, own, steps, even):
-                    return False  # which only the first piece can be, as all have the same types
+                call(sums, state.carry, make(around), previous, own, steps, even)
                 self._count(sums, steps, even, None, begins)
                 done = stop
             return True
@@ -188,14 +185,14 @@ class SquareRoot(Rule[Summed]):
         found = self.setting.method._likelihood(self.sums, state.sums, form)
         if self._coarse:
             found = self._coarse.corrected(found, state.sums, form)
-        mean, cov = found.solved if prior is None and found.solved else self._posterior(state, found)
+        mean, cov = self._posterior(state, found)
         ensemble = Ensemble(
             mean, cov, prior.support if prior else None, self.setting.members, state.carry.seed
         )
         return Belief(ensemble, found.diffusion, found.diagnoses, found.rough_path)
 
     def _posterior(self, state: Summed, found: Likelihood) -> tuple[Tensor, Tensor]:
-        prior, (precision, shift) = self.setting.prior, found.information()
+        prior, precision, shift = self.setting.prior, found.precision, found.shift
         coordinates = posterior.Coordinates(state.frame, None, self._order)
         if prior is None:
             if found.ridge is None:

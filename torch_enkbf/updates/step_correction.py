@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_enkbf.data.steps import at_origin
 from torch_enkbf.models.base import LinearModel
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.compiling import array
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.numerics.state import map_tensors
 from torch_enkbf.sums import exact_steps
 from torch_enkbf.sums.diagnosis import Diagnosis
@@ -62,18 +62,16 @@ class StepCorrection:
         step: float,
     ) -> tuple[Likelihood, np.ndarray]:
         """Correct ``streams`` by the delta method. Return the result, and for which of them that worked."""
-        in_theta = found.solved is not None and form.flat
-        first, second = found.solved or found.information()[::-1]
-        mean, cov = first[streams], second[streams]
-        if in_theta:
-            back = np.argsort(form.order)
-            mean, cov = mean[:, back], cov[:, back][..., back]
-        elif found.solved is None:
-            mean, cov = linalg.solve(cov, mean[..., None])[..., 0], linalg.inverse(cov)
+        precision, shift = found.precision[streams], found.shift[streams]
+        mean, cov = linalg.solve(precision, shift[..., None])[..., 0], linalg.inverse(precision)
         if self.slopes is not None:
             exact, measured = self._free(mean, steps, step), found.diffusion[streams]
         else:
-            own = state if len(streams) == len(first) else map_tensors(state, lambda tensor: tensor[streams])
+            own = (
+                state
+                if len(streams) == len(found.shift)
+                else map_tensors(state, lambda tensor: tensor[streams])
+            )
             diagnoses = [found.diagnoses[stream] for stream in streams]
             scaled = scaled_fit(self._linear, self._sums, own, mean, diagnoses, step)
             if scaled is None:
@@ -86,22 +84,20 @@ class StepCorrection:
         mean, cov = mean[worked], cov[worked]
         new_cov = linalg.symmetric(jacobian @ cov @ jacobian.mT)
 
-        frame = None if in_theta or form.frame is None else form.frame[streams]
+        frame = None if form.frame is None else form.frame[streams]
         _move_scales(
             found, streams, posterior.Coordinates(frame, None, form.order), (mean, cov), (new, new_cov)
         )
-        if in_theta:
-            new, new_cov = new[:, form.order], new_cov[:, form.order][..., form.order]
-        elif found.solved is None:
-            new_cov = linalg.inverse(new_cov)
-            new = (new_cov @ new[..., None])[..., 0]
-        at = (torch.from_numpy(streams).to(new.device),)
-        first, second, diffusion = first.index_put(at, new), second.index_put(at, new_cov), found.diffusion
+        at, diffusion, precision = (
+            (torch.from_numpy(streams).to(new.device),),
+            found.diffusion,
+            linalg.inverse(new_cov),
+        )
+        shift = found.shift.index_put(at, (precision @ new[..., None])[..., 0])
+        precision = found.precision.index_put(at, precision)
         if self._sums.diffusion is None:
             diffusion = diffusion.index_put(at, exact_steps.exact_diffusion(measured[worked], half_step))
-        if found.solved is None:
-            return replace(found, diffusion=diffusion, shift=first, precision=second), array(worked)
-        return replace(found, diffusion=diffusion, solved=(first, second)), array(worked)
+        return replace(found, diffusion=diffusion, precision=precision, shift=shift), array(worked)
 
 
 @torch.no_grad()

@@ -133,10 +133,3 @@ def test_bad_settings_are_named(make, name, value):
 def test_sources_do_not_import_the_estimator():
     code = "import sys, streams; streams.TwoScale(); sys.exit('torch_enkbf' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-@pytest.mark.parametrize("batch", [None, 2])
-def test_a_seed_gives_the_same_bits_without_machine_code(make, batch, without_machine_code):
-    compiled, _ = whole(make(batch=batch))
-    without_machine_code()
-    torch.testing.assert_close(whole(make(batch=batch))[0], compiled, rtol=0, atol=0, equal_nan=True)

@@ -1,11 +1,12 @@
 """The overview's sums against plain arithmetic, however the samples are cut up."""
 
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, product
 
 import numpy as np
 import pytest
 import torch
 
+from tests.torch_enkbf.support import assert_close
 from torch_enkbf.checks.overview import Overview, all_runs, last_review
 from torch_enkbf.data.repeats import moving_rows
 from torch_enkbf.data.steps import Steps
@@ -31,7 +32,8 @@ def data(count, dim):
 
 
 @pytest.mark.parametrize(
-    ("count", "dim", "lengths"), [(300, 1, [1]), (5000, 6, [1, 4]), (70_000, 1, [1, 32, 64])]
+    ("count", "dim", "lengths"),
+    [(300, 1, [1]), (2500, 2, [1, 2]), (3000, 3, [1, 2]), (5000, 6, [1, 4]), (70_000, 1, [1, 32, 64])],
 )
 @pytest.mark.parametrize("whole", [True, False])
 def test_levels_are_block_means_up_to_the_last_review(count, dim, lengths, whole):
@@ -78,3 +80,54 @@ def test_repeats_are_counted_across_chunks():
         first, held = moving_rows(x[:, :cut], torch.zeros(1, 2, 1).double(), 1)
         moving = np.append(first, moving_rows(x[:, cut:], held, 1)[0])
         assert np.flatnonzero(~moving).tolist() == [2, 6, 7, 11]
+
+
+def surveyed(previous, x, before):
+    overview = Overview(x.shape[2])
+    state = overview.empty(torch.from_numpy(previous), 0)
+    state.steps = before
+    return overview.survey(state, previous, x)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 4])
+def test_a_survey_holds_the_extremes_and_the_sums_of_cells(dim):
+    random = np.random.default_rng(0)
+    for count, before in product([1, 2, 31, 32, 33, 64, 65, 1100], [0, 31, 77, 3 * 1024 - 40]):
+        previous, x = (
+            random.standard_normal((2, dim)),
+            random.standard_normal((2, count, dim)) + 3 * np.arange(dim),
+        )
+        x[1, count // 2, -1] = x[1, count // 2 - 1, -1] if count > 1 else previous[1, -1]
+        found, cell = surveyed(previous, x, before), (before + np.arange(count)) // 32
+        assert_close(found.cells, np.stack([x[:, cell == c].sum(1) for c in np.unique(cell)], 1), 1e-13)
+        for b, a in product(range(2), range(dim)):
+            values = x[b, :, a].tolist()
+            changes = [abs(v - w) for v, w in zip(values, [previous[b, a], *values], strict=False)]
+            assert found.extremes[b, a].tolist() == [-min(values), max(values), max(changes), -min(changes)]
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 4])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 1e100, -1e150])
+def test_a_survey_finds_a_bad_value_wherever_it_lies(dim, value):
+    random = np.random.default_rng(0)
+    previous, x = random.standard_normal((2, dim)), random.standard_normal((2, 75, dim))
+    assert surveyed(previous, x, 7).ordinary
+    for place in range(x.size):
+        spoiled = x.copy()
+        spoiled.flat[place] = value
+        assert not surveyed(previous, spoiled, 7).ordinary, place
+
+
+def test_the_coarsest_window_holds_the_latest_means_of_evenly_spaced_samples():
+    count, overview = 2_300_000, Overview(1)
+    x = torch.from_numpy(np.random.default_rng(0).standard_normal((1, count + 1, 1)))
+    state, steps = overview.empty(x, 0), Steps(x[:, 0], x[:, 1:], np.full(count, 0.5), True)
+    for start, stop in pairwise([*range(0, count, 99_991), count]):
+        overview.advance(state, steps.piece(start, stop))
+    window, rows = (
+        overview.levels(state)[2],
+        last_review(count) + np.arange(1 - 512 * 1024, 1).reshape(512, 1024),
+    )
+    assert window.length == 1024
+    assert_close(window.t, 0.5 * rows.mean(1), 1e-13)
+    assert_close(window.x, x[0, rows].mean(1), 1e-12)

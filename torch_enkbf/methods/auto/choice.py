@@ -6,20 +6,19 @@ The candidates are rung 0, and each later rung pooled with the next. A candidate
 - what a fast scale *leaves*: such a bias decays exponentially with the delay, at a pace that the rungs reveal.
 
 A rung's *strength* is the lowest eigenvalue of its G relative to rung 0's: how well its instrument still predicts
-the state. The choice is discrete, so the kernel and its twin share this code.
+the state.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_enkbf.methods.auto.comparison import Comparison
-from torch_enkbf.numerics.compiling import leaf
+from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, WARMING_UP
 
-WARMING_UP, SETTLED, UNSETTLED = range(3)
 LEAST_BLOCKS = 64.0  # a rung with fewer is not looked at
 _WEAK, _STRONG = 0.2, 0.5  # the strengths that a rung needs to be compared with, and to be chosen
-_LIKELY, _PROVEN = 2.0, 3.0  # the normal deviates that a difference must pass to count, and to unsettle
 _HARMLESS = 0.1  # a squared bias below this share of the variance changes no interval
 # A bias belongs to a fast scale if no more than this share of it outlasts the delay,
 # and it decays this many times as fast as the strength.
@@ -31,31 +30,41 @@ _RELAXATIONS = 8.0  # a record shorter than this many is warming up
 _WIDENING_STEPS = 16  # the widening is rounded to such steps, so that it is constant for gradients
 
 
-@leaf
-def _yardstick(strength: np.ndarray, rung: int) -> float:
+class Choice(NamedTuple):
+    """The ``rung`` to use, the ``status``, and the factor by which to widen the covariance."""
+
+    rung: int
+    status: str
+    widening: float = 1.0
+
+
+def _yardstick(strength: list[float], rung: int) -> float:
     """Return the strength at no delay, extrapolated from rungs 1 and 2, because sensor noise inflates rung 0."""
     if rung < 2 or strength[2] <= 0:
         return 1.0
     return max(strength[1], min(1.0, strength[1] ** 2 / strength[2]))
 
 
-@leaf
-def is_weak(strength: np.ndarray, blocks: np.ndarray, rung: int) -> bool:
-    """Whether the instrument of ``rung`` has forgotten the state, which ends the ladder."""
+def is_weak(strength: list[float], blocks: list[float]) -> bool:
+    """Whether the instrument of the last rung in ``strength`` has forgotten the state, which ends the ladder."""
+    rung = len(strength) - 1
     if rung < 2:
         return not strength[rung] > max(0.02, 4 / math.sqrt(blocks[rung]))
     return not strength[rung] > _WEAK * _yardstick(strength, rung)
 
 
-@leaf
 def partner(rung: int, unsettled: bool) -> int:
     """Return the rung whose sums are pooled with a chosen one's. An unsettled estimate describes one delay alone."""
     return rung + (rung > 0 and not unsettled)
 
 
-@leaf
+def noise_level(rungs: np.ndarray | int, finest_level: int) -> np.ndarray:
+    """Return the level whose blocks are about twice a rung's delay, or else the finest that has noise sums."""
+    return np.maximum(rungs - (rungs > 1), finest_level)
+
+
 def rung_to_probe(
-    chosen: int, usable: int, strength: np.ndarray, blocks: np.ndarray, shared: bool, finest_level: int
+    chosen: int, usable: int, strength: list[float], blocks: list[float], shared: bool, finest_level: int
 ) -> int:
     """Return the rung at which to check the residuals: past the fast scale, which may show in a probe."""
     rung = min(chosen + 2 * (chosen > 0), usable - 1)
@@ -74,95 +83,56 @@ def rung_to_probe(
     return max(rung, finest_level + 2)
 
 
-@leaf
-def _critical_ratio(deviates: float, count: float, dof: float) -> float:
-    """Return the value of F(count, count·dof) that is as rare as so many normal deviates (Paulson's formula)."""
-    a, b = 2 / (9 * count), 2 / (9 * count * dof)
-    lead, middle = (1 - b) ** 2 - deviates**2 * b, (1 - a) * (1 - b)
-    if not lead > 0:
-        return 1e100
-    return ((middle + math.sqrt(middle**2 - lead * ((1 - a) ** 2 - deviates**2 * a))) / lead) ** 3
-
-
-@leaf
-def _shown(found: Comparison, rung: int, deviates: float, count: int, dof: float) -> float:
-    """Return the size of the bias that longer delays show in a rung."""
-    bias = 0.0
-    for coarse in range(rung + 1, len(found.own)):
-        ratio = _critical_ratio(deviates, found.directions[coarse - 1], dof)
-        beyond = math.sqrt(found.gap[rung, coarse]) - math.sqrt(ratio * found.variance[rung, coarse])
-        # One coefficient that is far off would be lost in the sum, so it counts as if all were.
-        bias = max(bias, beyond, found.outlier[rung, coarse] * math.sqrt(count))
-    return bias
-
-
-@leaf
-def _movement(found: Comparison, rung: int) -> float:
-    """Return how far the estimate has moved on its way to a rung."""
-    gap = 1e-300
-    for fine in range(rung):
-        gap = max(gap, found.gap[fine, rung])
-    return math.sqrt(gap)
-
-
-@leaf
 def _share_left(found: Comparison, rung: int, doubt: float) -> float:
     """Return the share q of a decaying bias a that is left at a rung, with ``doubt`` standard errors added.
 
     The next rung has twice the delay, and so a bias of aq². The step to it, aq(1 − q), is q times the movement
     so far, a(1 − q).
     """
-    variance, directions = found.variance[rung, rung + 1], found.directions[rung]
+    variance, directions = found.variance[rung][rung + 1], found.directions[rung]
     # Only the part of the step's noise that lies along the movement counts.
     step = (
-        max(found.gap[rung, rung + 1] - variance * (1 - 1 / directions), 0.0) + doubt * variance / directions
+        max(found.gap[rung][rung + 1] - variance * (1 - 1 / directions), 0.0) + doubt * variance / directions
     )
-    share = math.sqrt(step) / _movement(found, rung)
+    share = math.sqrt(step) / found.movement[rung]
     if rung == 1:
         return share
     # A bias that overshoots stands still as it turns. The step before, which gives √q, is not deceived by that.
-    return max(share, (share + found.gap[rung - 1, rung] / _movement(found, rung - 1) ** 2) / 2)
+    return max(share, (share + found.gap[rung - 1][rung] / found.movement[rung - 1] ** 2) / 2)
 
 
-@leaf
 def _left(found: Comparison, rung: int, share: float) -> float:
     """Return the mean of aq and aq², the biases of a rung and the next."""
     capped = min(share, _MOST_LEFT)
-    return _movement(found, rung) * share * (1 + capped) / (1 - capped) / 2
+    return found.movement[rung] * share * (1 + capped) / (1 - capped) / 2
 
 
-@leaf
 def _pooled_variance(found: Comparison, rung: int) -> float:
-    return (found.own[rung] + found.own[rung + 1]) / 2 - found.variance[rung, rung + 1] / 4
+    return (found.own[rung] + found.own[rung + 1]) / 2 - found.variance[rung][rung + 1] / 4
 
 
-@leaf
-def _is_biased(found: Comparison, rung: int, count: int, dof: float) -> bool:
+def _is_biased(found: Comparison, rung: int) -> bool:
     """Whether longer delays prove a candidate wrong, even in its coarser rung."""
-    proven = _shown(found, partner(rung, False), _PROVEN, count, dof)
+    proven = found.proven[partner(rung, False)]
     # On a short record the ladder can end while a bias is proven to exist, but not yet to be large.
-    likely = rung == 0 and proven > 0 and _shown(found, 0, _LIKELY, count, dof) ** 2 > found.own[0] / 4
+    likely = rung == 0 and proven > 0 and found.likely[0] ** 2 > found.own[0] / 4
     return likely or proven**2 > _HARMLESS * found.own[rung]
 
 
-@leaf
-def _best(
-    found: Comparison, strength: np.ndarray, yardstick: float, count: int, dof: float, finest: int
-) -> tuple[int, int]:
+def _best(found: Comparison, strength: list[float], yardstick: float, finest: int) -> tuple[int, int]:
     """Return the best candidate whose bias has died out as a fast scale's does, or −1; and the best of all."""
     best = best_of_all = finest
-    least = least_of_all = math.inf if finest else found.own[0] + _shown(found, 0, _LIKELY, count, dof) ** 2
-    if finest or len(found.own) == 1 or _is_biased(found, 0, count, dof):
+    least = least_of_all = math.inf if finest else found.own[0] + found.likely[0] ** 2
+    if finest or len(found.own) == 1 or _is_biased(found, 0):
         best, least = -1, math.inf
-    shown = _shown(found, 1, _LIKELY, count, dof)
     # Three rungs cannot show a decay, only that the last two agree.
-    died_out = len(found.own) == 3 and strength[2] > _WEAK and shown == 0
+    died_out = len(found.own) == 3 and strength[2] > _WEAK and found.likely[1] == 0
     for rung in range(1, len(found.own) - 1):
         if rung > 1 and not strength[rung] > _STRONG * yardstick:
             break
-        share, following = _share_left(found, rung, 1.0), _shown(found, rung + 1, _LIKELY, count, dof)
-        error = _pooled_variance(found, rung) + max(_left(found, rung, share), (shown + following) / 2) ** 2
-        shown = following
+        share, shown = _share_left(found, rung, 1.0), (found.likely[rung] + found.likely[rung + 1]) / 2
+        bias = max(_left(found, rung, share), shown)
+        error = _pooled_variance(found, rung) + bias * bias  # which, unlike a power, may overflow to infinity
         # The next rung's strength stands for twice the delay. What ends within one step is fast in any case.
         separated = rung == 1 or share < (strength[rung + 1] / yardstick) ** (_SEPARATION / 2)
         died_out = died_out or (separated and share < _MOST_LEFT)
@@ -175,54 +145,44 @@ def _best(
     return best, best_of_all
 
 
-@leaf
 def _widening(found: Comparison, rung: int, pooled: bool) -> float:
     """Return the factor on a pool's variance for the bias that is left, beyond half its two rungs' distance."""
     if rung == 0:
         return 1.0
     bias = _left(found, rung, min(_share_left(found, rung, 0.0), _MOST_LEFT)) ** 2
     if rung == 1 and len(found.own) > 3:  # no earlier step can betray an overshoot, so a later one must
-        bias = max(bias, found.gap[2, 3] - found.variance[2, 3])
-    excess = bias - pooled * found.gap[rung, rung + 1] / 4
+        bias = max(bias, found.gap[2][3] - found.variance[2][3])
+    excess = bias - pooled * found.gap[rung][rung + 1] / 4
     ratio = min(max(excess / max(_pooled_variance(found, rung), 1e-300), 0.0), 1e6)
     return 1 + math.floor(_WIDENING_STEPS * ratio) / _WIDENING_STEPS
 
 
-@leaf
-def _fast_share(
-    found: Comparison, rung: int, strength: np.ndarray, yardstick: float, count: int, dof: float
-) -> float:
+def _fast_share(found: Comparison, rung: int, strength: list[float], yardstick: float) -> float:
     """Return the share of the variance that outlasts two steps, but is gone by a rung's delay."""
-    if rung <= 2 or not _shown(found, 2, _PROVEN, count, dof) > 0:
+    if rung <= 2 or not found.proven[2] > 0:
         return 0.0
     # The strength at this delay and at twice that, carried back to no delay, is the share of the slow part.
     return 1 - strength[rung] ** 2 / strength[rung + 1] / yardstick
 
 
-@leaf
-def choose(
-    found: Comparison, count: int, strength: np.ndarray, blocks: np.ndarray, dof: float, finest: int
-) -> tuple[int, int, float]:
-    """Return the rung to use, the status, and the factor by which to widen the covariance.
+def choose(found: Comparison, strength: list[float], blocks: list[float], finest: int) -> Choice:
+    """Choose among the usable rungs, which ``found`` compares.
 
     Args:
-        found: The usable rungs, compared in ``count`` coefficients.
-        strength: Each rung's strength, the first weak one included.
-        blocks: The number of blocks in each rung that was looked at, and 0 in the others.
-        dof: The degrees of freedom of a sum of squares over the segments, at least 1.
+        strength: That of each rung that was looked at, the first weak one included.
+        blocks: The number of blocks in each of those.
         finest: The finest rung that may be chosen: see ``skipping.py``.
     """
     if not found.own[0] > 0:
-        return 0, WARMING_UP, 1.0
-    usable = len(found.own)
-    last = usable - (blocks[usable] == 0)
+        return Choice(rung=0, status=WARMING_UP)
+    usable, last, count = len(found.own), len(strength) - 1, found.coefficients
     yardstick = _yardstick(strength, last)
-    chosen, fallback = _best(found, strength, yardstick, count, dof, max(min(finest, usable - 2), 0))
-    settled = chosen >= 0 and not _is_biased(found, chosen, count, dof)
+    chosen, fallback = _best(found, strength, yardstick, max(min(finest, usable - 2), 0))
+    settled = chosen >= 0 and not _is_biased(found, chosen)
     chosen = chosen if settled else fallback
     signal = found.size[chosen] * count / max(found.own[chosen], 1e-300)  # χ² of the drift against none
     most = _MOST_FAST if signal > 25 + count else _MOST_FAST_IF_FAINT
-    two_scales = _fast_share(found, chosen, strength, yardstick, count, dof) > most
+    two_scales = _fast_share(found, chosen, strength, yardstick) > most
     chosen, status = (fallback, UNSETTLED) if two_scales or not settled else (chosen, SETTLED)
 
     # What the coarsest instrument has lost tells the record's length in relaxation times. That length does not
@@ -232,4 +192,4 @@ def choose(
         lost > 1e-9 and blocks[last] * lost < 2 * _RELAXATIONS and signal < 100 + 4 * count and not two_scales
     )
     status = WARMING_UP if short or (usable < 4 and last < usable) else status
-    return chosen, status, _widening(found, chosen, status != UNSETTLED)
+    return Choice(chosen, status, _widening(found, chosen, status != UNSETTLED))

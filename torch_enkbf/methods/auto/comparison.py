@@ -1,23 +1,17 @@
-"""How far the rungs' estimates lie apart, and how far chance alone would put them.
-
-Both functions take ``rungs (usable, q, 1 + segments)``, finest first: each rung's coefficients of whitened
-features, then each segment's share in their error. The coefficients belong to ``outputs`` coordinates in turn,
-which may differ in unit, so each coordinate is scaled to a variance of 1 at rung 0.
-"""
+"""How far the rungs' estimates lie apart, and how far chance alone would put them."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.numerics.compiling import inner, leaf
-from torch_enkbf.numerics.dense import add_product, transposed
-
 _NO_VARIANCE = 1e-280
+_FEW_COEFFICIENTS, _FEW_DOF = 8, 16  # up to these, coefficients are not tested one by one
+_LIKELY, _PROVEN = 2.0, 3.0  # the normal deviates that a difference must pass to count, and to unsettle
 
 
 class Comparison(NamedTuple):
-    """Sums over the coefficients. The matrices are read at [finer rung, coarser rung].
+    """Sums over that many ``coefficients``. The tables are read at [finer rung][coarser rung].
 
     Attributes:
         size: Each rung's squared estimate.
@@ -25,106 +19,66 @@ class Comparison(NamedTuple):
         directions: In how many independent directions a rung's step to the next varies (Satterthwaite).
         gap: The squared difference of two rungs.
         variance: The variance of that difference.
-        outlier: The largest difference in any one coefficient, beyond what chance explains.
+        movement: How far the estimate has moved on its way to a rung.
+        likely: The size of the bias that longer delays show in a rung, beyond what chance is likely to explain.
+        proven: The same, beyond what chance can explain.
     """
 
-    size: np.ndarray
-    own: np.ndarray
-    directions: np.ndarray
-    gap: np.ndarray
-    variance: np.ndarray
-    outlier: np.ndarray
+    coefficients: int
+    size: list[float]
+    own: list[float]
+    directions: list[float]
+    gap: list[list[float]]
+    variance: list[list[float]]
+    movement: list[float]
+    likely: list[float]
+    proven: list[float]
 
 
-@leaf
-def _outlier_limit(count: int, dof: float) -> float:
-    """Return the deviations that none of ``count`` coefficients passes by chance. A few need no such test."""
-    return 5 + 0.4 * math.log(count) if count > 8 and dof > 16 else 1e100
+def _critical_ratio(deviates: np.ndarray, count: np.ndarray, dof: float) -> np.ndarray:
+    """Return the value of F(count, count·dof) that is as rare as so many normal deviates (Paulson's formula)."""
+    a, b = 2 / (9 * count), 2 / (9 * count * dof)
+    lead, middle = (1 - b) ** 2 - deviates**2 * b, (1 - a) * (1 - b)
+    root = np.sqrt(middle**2 - lead * ((1 - a) ** 2 - deviates**2 * a))
+    return np.where(lead > 0, ((middle + root) / lead) ** 3, 1e100)
 
 
-@leaf
-def _directions(variance: float, squares: float, count: int, dof: float) -> float:
-    """Return tr(V)² / tr(V²), given both for a V that was measured with ``dof`` degrees of freedom."""
-    if not squares > 0:
-        return 1.0
-    return min(max((1 + (count - 1) / dof) * variance * variance / squares, 1.0), float(count))
-
-
-@inner
-def _squared_overlaps(fine: np.ndarray, coarse: np.ndarray) -> float:
-    """Return tr(V²) for V = SSᵀ, with S the step between two rungs' errors. SᵀS has the same, and may be smaller."""
-    count, segments = fine.shape[0], fine.shape[1] - 1
-    steps, squares = np.empty((count, segments)), 0.0
-    for i in range(count):
-        step, one, other = steps[i], fine[i, 1:], coarse[i, 1:]
-        for s in range(segments):
-            step[s] = one[s] - other[s]
-    overlaps = np.zeros((min(count, segments), min(count, segments)))
-    if count < segments:
-        add_product(overlaps, steps, transposed(steps), 1.0)
-    for first in range(0, 0 if count < segments else count, 64):
-        add_product(overlaps, transposed(steps[first : first + 64]), steps[first : first + 64], 1.0)
-    for value in overlaps.ravel():
-        squares += value * value
-    return squares
-
-
-@leaf
-def _squared_distance(one: np.ndarray, other: np.ndarray, factor: float) -> float:
-    """Return the squared length of ``one − factor·other``."""
-    found = 0.0
-    for s in range(len(one)):
-        found += (one[s] - factor * other[s]) ** 2
-    return found
-
-
-@inner
 def compare(rungs: np.ndarray, outputs: int, dof: float) -> Comparison:
-    """The form for kernels. It rescales ``rungs`` in place."""
-    usable, count, columns = rungs.shape
-    rows, matrices = np.zeros((3, usable)), np.zeros((3, usable, usable))
-    found = Comparison(rows[0], rows[1], rows[2], matrices[0], matrices[1], matrices[2])
-    scales, limit = np.zeros(outputs), _outlier_limit(count, dof)
-    for j in range(count):
-        scales[j % outputs] += _squared_distance(rungs[0, j, 1:], rungs[0, j, 1:], 0.0)
-    for j in range(count):
-        scale = 1 / math.sqrt(scales[j % outputs]) if scales[j % outputs] > _NO_VARIANCE else 0.0
-        for r in range(usable):
-            row = rungs[r, j]
-            for s in range(columns):
-                row[s] *= scale
-            found.size[r] += row[0] ** 2
-            found.own[r] += _squared_distance(row[1:], row[1:], 0.0)
-            for finer in range(r):
-                gap, variance = (
-                    rungs[finer, j, 0] - row[0],
-                    _squared_distance(rungs[finer, j, 1:], row[1:], 1.0),
-                )
-                found.gap[finer, r] += gap * gap
-                found.variance[finer, r] += variance
-                if gap * gap > limit * limit * variance:
-                    found.outlier[finer, r] = max(
-                        found.outlier[finer, r], abs(gap) - limit * math.sqrt(variance)
-                    )
-    for r in range(usable - 1):
-        squares = _squared_overlaps(rungs[r], rungs[r + 1])
-        found.directions[r] = _directions(found.variance[r, r + 1], squares, count, dof)
-    return found
+    """Compare ``rungs (usable, q, 1 + segments)``, finest first.
 
-
-def compare_twin(rungs: np.ndarray, outputs: int, dof: float) -> Comparison:
-    """The same in whole arrays."""
+    Each has its coefficients of whitened features, then each segment's share in their error. The coefficients belong
+    to ``outputs`` coordinates in turn, which may differ in unit, so each is scaled to a variance of 1 at rung 0.
+    ``dof`` is the degrees of freedom of a sum of squares over the segments, at least 1.
+    """
     usable, count, columns = rungs.shape
     grouped = rungs.reshape(usable, -1, outputs, columns)
     scale = np.square(grouped[0, ..., 1:]).sum((0, 2))
-    rungs = (grouped / np.sqrt(np.where(scale > _NO_VARIANCE, scale, np.inf))[:, None]).reshape(rungs.shape)
-    directions, (gap, variance, outlier) = np.zeros(usable), np.zeros((3, usable, usable))
-    for r in range(usable - 1):
-        differences = rungs[r] - rungs[r + 1 :]
-        gaps, variances = np.abs(differences[..., 0]), np.square(differences[..., 1:]).sum(-1)
-        gap[r, r + 1 :], variance[r, r + 1 :] = np.square(gaps).sum(1), variances.sum(1)
-        outlier[r, r + 1 :] = (gaps - _outlier_limit(count, dof) * np.sqrt(variances)).max(1, initial=0)
-        step = differences[0, :, 1:]
-        directions[r] = _directions(variance[r, r + 1], np.square(step.T @ step).sum(), count, dof)
-    squares = np.square(rungs).sum(1)
-    return Comparison(squares[:, 0], squares[:, 1:].sum(1), directions, gap, variance, outlier)
+    rungs = (grouped * np.where(scale > _NO_VARIANCE, scale, np.inf)[:, None] ** -0.5).reshape(rungs.shape)
+    mean, errors = rungs[..., 0], rungs[..., 1:]
+
+    # |a − b|² = a·a + b·b − 2a·b for all pairs at once. Rung 0 is taken off first, which keeps the digits.
+    moved = (errors - errors[0]).swapaxes(0, 1)
+    overlaps = moved @ moved.mT
+    lengths = overlaps.diagonal(0, 1, 2)
+    variances = np.maximum(lengths[:, None] + lengths[..., None] - 2 * overlaps, 0)
+    gaps = np.abs(mean.T[:, None] - mean.T[..., None])
+    gap, variance = np.square(gaps).sum(0), variances.sum(0)
+
+    # tr(V)² / tr(V²) for V = SSᵀ, with S the step between two rungs' errors. SᵀS has the same, and may be smaller.
+    steps = errors[1:] - errors[:-1]
+    squares = np.square(steps @ steps.mT if count < columns else steps.mT @ steps).sum((1, 2))
+    directions = np.fmin(np.fmax((1 + (count - 1) / dof) * variance.diagonal(1) ** 2 / squares, 1), count)
+
+    distance, coarser = np.sqrt(gap), np.arange(usable)[:, None] < np.arange(usable)
+    ratio = _critical_ratio(np.array([_LIKELY, _PROVEN])[:, None, None], directions, dof)
+    beyond = distance[:, 1:] - np.sqrt(ratio * variance[:, 1:])
+    if count > _FEW_COEFFICIENTS and dof > _FEW_DOF:
+        # One coefficient that is far off would be lost in the sum, so it counts as if all were.
+        limit = 5 + 0.4 * math.log(count)  # the deviations that none of them passes by chance
+        beyond = np.fmax(beyond, (gaps - limit * np.sqrt(variances)).max(0)[:, 1:] * math.sqrt(count))
+    likely, proven = np.fmax.reduce(beyond, -1, where=coarser[:, 1:], initial=0)
+    movement = np.fmax.reduce(distance, 0, where=coarser, initial=1e-150)
+    size, own = np.vecdot(mean, mean), np.vecdot(errors, errors).sum(1)
+    return Comparison(
+        count, *(part.tolist() for part in (size, own, directions, gap, variance, movement, likely, proven))
+    )

@@ -1,10 +1,9 @@
-"""Adding steps to the ladder of delays: the way into the compiled kernel, and its plain-torch twin.
+"""Adding steps to the ladder of delays: the way into native/ladder.cpp, and the same sums in torch.
 
 Rung 0 has W = Φₙ and rung 1 has W = Φₙ₋₁. Rung j + 2 sums z = (R, y) over blocks of 2ʲ steps, and takes for W
 the mean of Φ over the block two before. An exogenous feature is never delayed: its W is its mean over the block itself.
 """
 
-import threading
 from dataclasses import replace
 
 import numpy as np
@@ -13,25 +12,20 @@ from torch import Tensor
 
 from torch_enkbf.data.steps import Steps
 from torch_enkbf.data.windows import Carry
-from torch_enkbf.methods.auto import ladder_span, skipping
-from torch_enkbf.methods.auto.ladder_kernel import add_to_ladder, table_places
-from torch_enkbf.methods.auto.ladder_level import is_wide
-from torch_enkbf.methods.auto.ladder_tiles import Shape
+from torch_enkbf.methods.auto import skipping, span
 from torch_enkbf.methods.base import trapezoid
-from torch_enkbf.models.base import KernelFeatures
+from torch_enkbf.models.base import NativeFeatures
 from torch_enkbf.models.design import Design
-from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.compiling import array, over_streams, run_at_once, runs_compiled
+from torch_enkbf.numerics.arrays import are_plain, array, contiguous
+from torch_enkbf.numerics.native import loops, over_streams
 from torch_enkbf.numerics.state import zeros
-from torch_enkbf.sums.constants import BLOCKS, COVERED, SPAN
-from torch_enkbf.sums.running import NO_WEIGHTS, Sums, Totals
+from torch_enkbf.sums.running import BLOCKS, COVERED, SPAN, Sums, Totals
 
-# The kernel gives a stream one thread. With this many rows and threads a stream, torch's matrix products are faster.
+# The native loop gives a stream one thread. With this many rows and threads a stream, torch's BLAS is faster.
 _MANY_ROWS, _MANY_THREADS = 96, 4
 _LONG_RUN = 4096  # steps
-_TWIN_VALUES, _TIMED_STEPS = 2**18, 2**17  # of z, and with a context, at a time
-_NO_WORKSPACE, _kept = np.empty(0), threading.local()
-_NO_SKIPPING = np.zeros((1, 2)), np.empty((1, 0))
+_TORCH_VALUES, _TIMED_STEPS = 2**18, 2**17  # of z, and with a context, at a time
+_NO_WEIGHTS, _NO_SKIPPING = np.empty(0), np.empty((0, 0))
 
 
 def _prepare(sums: Sums, state: Totals, carry: Carry, count: int) -> Tensor:
@@ -45,134 +39,105 @@ def _prepare(sums: Sums, state: Totals, carry: Carry, count: int) -> Tensor:
     return carry.history
 
 
-def _shape(sums: Sums, state: Totals) -> Shape:
-    layout = sums.layout
-    sizes = layout.dim, layout.rows, layout.columns, layout.width, layout.delayed
-    return Shape(*sizes, sums.probed, sums.probe_power, sums.finest_level(state), sums.segments)
-
-
-def _twin_steps(sums: Sums, batch: int) -> int:
-    """Return the most steps to give the twin at once. Unlike the kernel, it needs memory for each."""
-    return max(1024, _TWIN_VALUES // (batch * sums.layout.size))
+def _is_wide(sums: Sums) -> bool:
+    return sums.layout.crossed and sums.layout.rows > _MANY_ROWS
 
 
 def add_steps(
     sums: Sums, state: Totals, carry: Carry, steps: Steps, design: Design, weights: np.ndarray | None
 ) -> None:
-    """Add steps to every rung, by the kernel where it may run."""
-    count, done, totals, most = len(steps.dt), 0, state, _twin_steps(sums, steps.x.shape[0])
+    """Add steps to every rung: natively, or in torch where a gradient, a device or a wide model calls for that."""
+    (batch, count, _), done, totals = steps.x.shape, 0, state
+    # Torch, and features of the time, need memory for each step.
+    most = max(1024, _TORCH_VALUES // (batch * sums.layout.size))
+    size = count if steps.context is None else max(most, _TIMED_STEPS // batch)
     _prepare(sums, state, carry, count)
     while done < count:
-        # Features of the time need memory for each step.
-        size = count if steps.context is None else max(most, _TIMED_STEPS // steps.x.shape[0])
-        piece, shares = steps.piece(done, done + size), None if weights is None else weights[done:]
-        if not _add_compiled(sums, totals, carry, piece, design, shares):
+        piece, shares = (
+            steps.piece(done, done + size),
+            None if weights is None else weights[done : done + size],
+        )
+        if not _add_natively(sums, totals, carry, piece, design, shares):
             piece = steps.piece(done, done + most)
-            add_twin(sums, totals, carry, piece, design, shares)
+            _add_in_torch(sums, totals, carry, piece, design, shares)
             carry.phase += len(piece.dt)
         done += len(piece.dt)
         if done < count:  # the sums change in place, and the caller advances the counters
             totals = replace(state, position=state.position + done, steps=state.steps + done)
 
 
-def _add_compiled(
+def _add_natively(
     sums: Sums, state: Totals, carry: Carry, steps: Steps, design: Design, weights: np.ndarray | None
 ) -> bool:
-    """Add the steps by the kernel, or return False."""
+    """Add the steps by the native loop, or return False."""
     assert carry.history is not None
-    layout = sums.layout
-    if not runs_compiled(steps.x, steps.previous, carry.history, state.products):
+    if not are_plain(steps.x, steps.previous, carry.history, state.products):
         return False
     batch, count, _ = steps.x.shape
-    by_torch = (
-        layout.crossed and layout.rows > _MANY_ROWS and torch.get_num_threads() >= _MANY_THREADS * batch
-    )
-    spanned = ladder_span.may_help(sums, batch, count)
-    if (by_torch and not spanned) or (features := design.for_kernel(steps)) is None:
+    by_torch = _is_wide(sums) and torch.get_num_threads() >= _MANY_THREADS * batch
+    spanned = span.may_help(sums, batch, count)
+    if (by_torch and not spanned) or (features := design.for_native(steps)) is None:
         return False
 
-    def add(sums: Sums, state: Totals, carry: Carry, features: KernelFeatures) -> bool:
+    def add(sums: Sums, state: Totals, carry: Carry, features: NativeFeatures) -> None:
         previous, x = array(steps.previous), array(steps.x)
-        return KernelCall(sums)(state, carry, features, previous, x, steps.dt, steps.even, weights)
+        NativeCall(sums)(state, carry, features, previous, x, steps.dt, steps.even, weights)
 
-    if spanned and ladder_span.add_through_span(sums, state, carry, features, add):
+    if spanned and span.add_through_span(sums, state, carry, features, add):
         return True
-    return not by_torch and add(sums, state, carry, features)
+    if not by_torch:
+        add(sums, state, carry, features)
+    return not by_torch
 
 
-def _workspace(sizes: tuple[int, ...], features: KernelFeatures, steps: int, levels: int) -> np.ndarray:
-    """Return this thread's scratch for a wide model. Fresh memory of that size would cost a quarter of the time."""
-    given = features.given.shape[1 if features.transposed else 2]
-    size = table_places(Shape(*sizes), given, steps, levels)[1]
-    if len(getattr(_kept, "work", ())) < size:
-        _kept.work = np.empty(size)
-    return _kept.work
-
-
-class KernelCall:
-    """Calls the kernel for one state, which nothing else may feed meanwhile: it keeps its views of the tensors."""
+class NativeCall:
+    """Calls the native loop for one state, which nothing else may feed meanwhile: it keeps views of the tensors."""
 
     def __init__(self, sums: Sums) -> None:
         self._sums, self._stage = sums, (0, 0, 0)
 
     def _take_views(self, state: Totals, carry: Carry, count: int) -> None:
-        assert state.origin is not None
         sums, history = self._sums, _prepare(self._sums, state, carry, count)
-        plan = state.skipping, state.skipped_time
-        skipping = _NO_SKIPPING if plan[0] is None or plan[1] is None else (array(plan[0]), array(plan[1]))
-        self._sizes = tuple(_shape(sums, state))
-        self._origin, self._views = (
-            array(state.origin),
-            (skipping, array(history), tuple(map(array, state.stores()))),
+        tensors = *state.stores(), state.origin, state.skipping, state.skipped_time, history
+        self._views = tuple(_NO_SKIPPING if each is None else array(each) for each in tensors)
+        self._settings = sums.layout.width, sums.layout.delayed, sums.probe_power, sums.finest_level(state)
+        self._stage, self._period = (
+            (state.length, state.reviewed, state.unbroken),
+            skipping.period(state.length),
         )
-        self._stage = state.length, state.reviewed, state.unbroken
 
     def __call__(
         self,
         state: Totals,
         carry: Carry,
-        features: KernelFeatures,
+        features: NativeFeatures,
         previous: np.ndarray,
         x: np.ndarray,
         dt: np.ndarray,
         even: bool,
         weights: np.ndarray | None = None,
-    ) -> bool:
-        """Add steps to the sums and to ``carry``, or return False if there is no machine code yet."""
+    ) -> None:
+        """Add steps to the sums and to ``carry``."""
         batch, count, _ = x.shape
         # Tensors are replaced only when the segments double, and at a review.
         if self._stage != (state.length, state.reviewed, 1):
             self._take_views(state, carry, count)
-        sizes, shares = self._sizes, NO_WEIGHTS if weights is None else weights
-        wide = batch == 1 and sizes[1] > _MANY_ROWS
-        arguments = (
-            (previous, x, dt[:1] if even else dt, shares, self._origin, *features),
-            sizes,
-            (carry.phase, state.position, state.length, state.steps - carry.phase),
-            *self._views,
-            _workspace(sizes, features, count, self._sums.levels) if wide else _NO_WORKSPACE,
-        )
-        added = run_at_once(add_to_ladder, batch, arguments) or over_streams(
-            add_to_ladder, batch, count * sizes[1], *arguments, twin_seconds=self._twin_seconds(batch, count)
-        )
-        carry.phase += count * added
-        return added
-
-    def _twin_seconds(self, batch: int, count: int) -> float:
-        layout, steps = self._sums.layout, min(count, _twin_steps(self._sums, batch))
-        return 3e-4 * steps.bit_length() + batch * steps * (1e-7 + 3e-10 * layout.rows * layout.columns)
+        run = previous, x, dt[:1] if even else contiguous(dt), _NO_WEIGHTS if weights is None else weights
+        counters = carry.phase, state.steps - carry.phase, state.position, state.length, self._period
+        work = count * self._sums.layout.rows
+        over_streams(loops.add_to_ladder, batch, work, run, features, self._views, self._settings, counters)
+        carry.phase += count
 
 
-def array_call(sums: Sums) -> KernelCall | None:
-    """Return a call that serves a whole stream, if the kernel is at hand and the fastest way at any thread count."""
-    wide = sums.layout.crossed and sums.layout.rows > _MANY_ROWS
-    return KernelCall(sums) if add_to_ladder.loaded and not wide else None
+def array_call(sums: Sums) -> NativeCall | None:
+    """Return a call that serves a whole stream, if the native loop is the fastest way at any thread count."""
+    return None if _is_wide(sums) else NativeCall(sums)
 
 
-def add_twin(
+def _add_in_torch(
     sums: Sums, state: Totals, carry: Carry, steps: Steps, design: Design, weights: np.ndarray | None
 ) -> None:
-    """The same as the kernel, one level at a time."""
+    """Add the steps one level at a time."""
     assert carry.history is not None and state.origin is not None
     rows, means = sums.layout.rows, sums.layout.rows + sums.probed
     features, z = trapezoid(steps, design)
@@ -212,8 +177,6 @@ def add_twin(
         tally[:, level, SPAN] += own @ durations
         if level >= sums.finest_level(state) and sums.diffusion is None:
             sums.add_noise(state, level, z, joined[:, 1:-1, means:-1], weighted)
-        if sums.diffusion is None and is_wide(_shape(sums, state)):  # as the kernel does
-            state.noise[:, level] = linalg.symmetric(state.noise[:, level])
         if lent is not None and lent.any():
             assert state.skipping is not None and state.skipped_time is not None
             weighted = z * z.new_tensor(lent)[..., None]

@@ -14,23 +14,25 @@ steps however the stream is cut into chunks.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
-from torch_enkbf.numerics.compiling import array, compiled_with, inner, leaf
-from torch_enkbf.numerics.dense import invert, symmetric, whitened
-from torch_enkbf.sums.constants import COVERED
+from torch_enkbf.numerics import linalg
+from torch_enkbf.numerics.arrays import array
+from torch_enkbf.numerics.native import loops
 from torch_enkbf.sums.diagnosis import SETTLED, Diagnosis
+from torch_enkbf.sums.layout import Layout
 from torch_enkbf.sums.likelihood import MANY_FEATURES
-from torch_enkbf.sums.running import Sums, Totals
+from torch_enkbf.sums.running import COVERED, Sums, Totals
 
-SPARSITY = 32  # stretches in a *period*, of which one is sampled
-PERIOD = 2**13  # the shortest period, in steps. So many steps after an outage are summed in full.
+SPARSITY = loops.SPARSITY  # stretches in a *period*, of which one is sampled
+PERIOD = (
+    loops.SHORTEST_PERIOD
+)  # the shortest period, in steps. So many steps after an outage are summed in full.
 _LONGEST_PERIOD = 2**16
 REVIEW_STEPS = 2**17  # the least number of steps before a review, and between two
 LEVELS = range(2, 5)  # that L may be
-_FIRST_COMPARED, _COMPARED = LEVELS[0] + 2, len(LEVELS) + 1  # the rungs of those levels, and the next
+_COMPARED = slice(LEVELS.start + 2, LEVELS.stop + 3)  # the rungs of those levels, and the next
 
 # Rung c may keep less of the state than rung 0 by these shares, which are also what the std grows by.
 _MEAN_LOSS, _WORST_LOSS = 0.015, 0.04
@@ -40,20 +42,9 @@ _MEAN, _WORST = range(2)
 _REJECTED, _BIASED, _NOISY = 5.0, 2.0, 1.5
 
 
-@leaf
-def period_level(length: int) -> int:
-    """Return log₂ of the period. It grows with the segments' ``length``, as each stretch has a fixed cost."""
-    level = 0
-    while 1 << level < min(max(length, PERIOD), _LONGEST_PERIOD):
-        level += 1
-    return level
-
-
-@leaf
-def sampled_stretch(period: int, salt: int) -> int:
-    """Return which stretch of a period is sampled. It is a hash, so that no cycle of the data can keep in step."""
-    mixed = (period + salt) % 1_000_003 * 2_654_435_761 % 2**31
-    return (mixed ^ (mixed >> 15)) * 1_103_515_245 % 2**31 * SPARSITY >> 31
+def period(length: int) -> int:
+    """Return the steps in a period. They grow with the segments' ``length``, as each stretch has a fixed cost."""
+    return 1 << (min(max(length, PERIOD), _LONGEST_PERIOD) - 1).bit_length()
 
 
 def block_factors(state: Totals, level: int, phases: np.ndarray, salt: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,8 +54,10 @@ def block_factors(state: Totals, level: int, phases: np.ndarray, salt: int) -> t
     """
     assert state.skipping is not None
     first_full, boost = array(state.skipping).T[:, :, None]
-    period = 1 << period_level(state.length)
-    sampled = phases % period * SPARSITY // period == sampled_stretch(phases // period, salt)
+    steps = period(state.length)
+    periods, own_period = np.unique(phases // steps, return_inverse=True)
+    stretches = np.array([loops.sampled_stretch(number, salt) for number in periods.tolist()])
+    sampled = phases % steps * SPARSITY // steps == stretches[own_period]
     active = (phases >= PERIOD) & (first_full > 0)
     own = np.where(active & (level < first_full), boost * sampled, 1.0)
     return own, (active & (level == first_full)) * (1 - boost * sampled)
@@ -86,7 +79,7 @@ def review(sums: Sums, state: Totals, diagnose: Callable[[], list[Diagnosis]]) -
     if sums.finest_level(state) < LEVELS[0]:
         return
     plan = [(0, 1)] * len(like)
-    losses = _losses(array(state.products), array(like), sums.layout.width, sums.layout.shared).tolist()
+    losses = _losses(sums.layout, array(state.products), array(like)).tolist()
     if any(own[0][_WORST] < _WORST_LOSS for own in losses):
         plan = [_plan(diagnosis, own) for diagnosis, own in zip(diagnose(), losses, strict=True)]
     if state.skipping is not None or any(level for level, _ in plan):
@@ -114,54 +107,27 @@ def _plan(diagnosis: Diagnosis, losses: list[list[float]]) -> tuple[int, int]:
     return 0, 1
 
 
-@inner
-def _grams(products: np.ndarray, tally: np.ndarray, width: int, shared: bool) -> np.ndarray:
-    """Return one stream's G per unit time, from the rung of level 2 on.
-
-    Unless features are shared, it is the sum of each coordinate's own block, whatever its unit.
-    """
-    first, (_, segments, rows, columns) = _FIRST_COMPARED, products.shape
-    totals, grams = np.zeros((_COMPARED, rows, columns)), np.zeros((_COMPARED, width, width))
-    for r in range(_COMPARED):
-        totals[r] = (
-            products[first + r].reshape(segments, -1).sum(0).reshape(rows, columns)
-            / tally[first + r, COVERED]
-        )
-    for row in range(0, rows, width):
-        column = row if columns > width + 1 else 0
-        blocks = totals[:, row : row + width, column : column + width]
-        grams += blocks if shared else blocks / max(abs(np.trace(blocks[0])), 1e-300)
-    return grams
-
-
-def _losses_twin(products: np.ndarray, tally: np.ndarray, width: int, shared: bool) -> np.ndarray:
-    found = np.ones((len(products), _COMPARED - 1, 2))
-    for b in range(len(found)):
-        grams = _grams(products[b], tally[b], width, shared)
-        grams = grams + grams.swapaxes(1, 2)
-        for r in range(_COMPARED - 1):
-            with suppress(np.linalg.LinAlgError):
-                whitener = np.linalg.inv(np.linalg.cholesky(grams[r]))
-                lost = np.abs(1 - np.linalg.eigvalsh(whitener @ grams[r + 1] @ whitener.T))
-                found[b, r] = lost.mean(), lost.max()
-    return found
-
-
-@compiled_with(twin=_losses_twin, seconds=lambda products, *_: 3e-4 * len(products))
-def _losses(products: np.ndarray, tally: np.ndarray, width: int, shared: bool) -> np.ndarray:
+@np.errstate(all="ignore")
+def _losses(layout: Layout, products: np.ndarray, tally: np.ndarray) -> np.ndarray:
     """Return the share of G that doubling a delay loses, in the mean and in the worst direction, or 1 if unknown.
 
     The delay itself has lost as much. The result is ``(batch, levels, 2)``, for the ``LEVELS``.
     """
-    found = np.ones((len(products), _COMPARED - 1, 2))
-    for b in range(len(found)):
-        grams = _grams(products[b], tally[b], width, shared)
-        for r in range(_COMPARED - 1):
-            fine = symmetric(grams[r], 1.0)
-            white = whitened(symmetric(grams[r + 1], 1.0), fine)
-            if invert(fine) and np.isfinite(white).all():
-                lost = np.abs(1 - (white[0] if width == 1 else np.linalg.eigvalsh(white)))
-                found[b, r, _MEAN], found[b, r, _WORST] = lost.mean(), lost.max()
+    totals, width = products[:, _COMPARED].sum(2) / tally[:, _COMPARED, COVERED, None, None], layout.width
+    # Unless features are shared, G is the sum of each coordinate's own block, whatever its unit.
+    grams = np.zeros((*totals.shape[:2], width, width))
+    for row in range(0, layout.rows, width):
+        column = row if layout.crossed else 0
+        block = linalg.symmetric(totals[..., row : row + width, column : column + width])
+        grams += block / np.abs(np.trace(block[:, :1], 0, 2, 3))[..., None, None].clip(min=1e-300)
+    fine, coarse = grams[:, :-1], grams[:, 1:]
+    sound = linalg.is_positive(fine) & np.isfinite(coarse).all((2, 3)) & ~linalg.is_empty(fine).any(-1)
+    whitener = np.linalg.inv(np.linalg.cholesky(fine[sound]))
+    lost, found = (
+        np.abs(1 - np.linalg.eigvalsh(whitener @ coarse[sound] @ whitener.mT)),
+        np.ones((*sound.shape, 2)),
+    )
+    found[sound] = np.column_stack([lost.mean(1), lost.max(1)])
     return found
 
 

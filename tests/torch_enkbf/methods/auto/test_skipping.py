@@ -11,6 +11,7 @@ import torch_enkbf as enkbf
 from tests.torch_enkbf.support import assert_close, assert_same
 from torch_enkbf import models
 from torch_enkbf.methods.auto import skipping
+from torch_enkbf.numerics.native import loops
 
 DT, ROWS = 1e-3, 600_000
 DRIFT = streams.TwoScale().drift_matrix
@@ -100,7 +101,7 @@ def test_a_merged_filter_does_not_choose_skipped_rungs():
 
 @pytest.mark.parametrize("sample", range(3))
 def test_every_stretch_is_sampled_equally_often(sample):
-    counts = np.bincount(skipping.sampled_stretch(np.arange(32_000), 1000**sample))
+    counts = np.bincount([loops.sampled_stretch(period, 1000**sample) for period in range(32_000)])
     assert len(counts) == skipping.SPARSITY
     assert abs(counts - 1000).max() < 5 * np.sqrt(1000)
 
@@ -118,7 +119,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize(("name", "half_life"), [*((name, None) for name in MODELS), ("known part", 30.0)])
-def test_the_kernel_skips_as_its_twin_does(name, half_life, without_machine_code):
+def test_the_native_loop_skips_as_torch_does(name, half_life, switch_to_torch):
     def sums(cuts):
         filt = enkbf.EnKBF(MODELS[name](), dt=DT, batch=4, half_life=half_life)
         state = totals(filt)
@@ -132,7 +133,7 @@ def test_the_kernel_skips_as_its_twin_does(name, half_life, without_machine_code
         return totals(filt).summed() | {"history": filt._groups()[0].rule.carry.history}
 
     ours = sums([9001, 9003, 20_000])
-    without_machine_code()
+    switch_to_torch()
     for key, value in sums([13_333]).items():
         for b in range(4):
             assert_close(ours[key][b], value[b], 1e-9, what=f"{key} {b}")

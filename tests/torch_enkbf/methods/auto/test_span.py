@@ -7,7 +7,7 @@ import torch
 import streams
 import torch_enkbf as enkbf
 from torch_enkbf import models
-from torch_enkbf.methods.auto import ladder_span
+from torch_enkbf.methods.auto import span
 
 DT = 0.01
 
@@ -32,11 +32,11 @@ def fed(dim, half_life=None, diffusion=None, far=0.0):
     ],
 )
 def test_the_sums_are_those_of_all_features(dim, options, spanned, monkeypatch):
-    outcomes, real = [], ladder_span.add_through_span
-    monkeypatch.setattr(ladder_span, "add_through_span", lambda *a: outcomes.append(real(*a)) or outcomes[-1])
+    outcomes, real = [], span.add_through_span
+    monkeypatch.setattr(span, "add_through_span", lambda *a: outcomes.append(real(*a)) or outcomes[-1])
     ours = fed(dim, **options)
     assert outcomes and any(outcomes) == spanned
-    monkeypatch.setattr(ladder_span, "may_help", lambda *_: False)
+    monkeypatch.setattr(span, "may_help", lambda *_: False)
     for key, value in fed(dim, **options).items():
         assert (ours[key] - value).abs().max() <= 1e-11 * value.abs().max(), key
 
@@ -44,10 +44,10 @@ def test_the_sums_are_those_of_all_features(dim, options, spanned, monkeypatch):
 def test_one_row_that_the_sketch_misses_fails_the_check(monkeypatch):
     random = torch.Generator().manual_seed(0)
     rows = torch.randn(2048, 5, generator=random).double() @ torch.randn(5, 200, generator=random).double()
-    assert len(ladder_span._span(rows, rows[:4])[2]) == 5
+    assert len(span._span(rows, rows[:4])[2]) == 5
     rows[700, 3] += 1e-6
-    weights = ladder_span._normals(128, 1, 16).copy()
+    weights = span._normals(128, 1, 16).copy()
     weights[700 % 128, 0, 700 // 128] = 0.0
-    real = ladder_span._normals
-    monkeypatch.setattr(ladder_span, "_normals", lambda *shape: weights if len(shape) == 3 else real(*shape))
-    assert ladder_span._span(rows, rows[:4]) is None
+    real = span._normals
+    monkeypatch.setattr(span, "_normals", lambda *shape: weights if len(shape) == 3 else real(*shape))
+    assert span._span(rows, rows[:4]) is None

@@ -1,0 +1,10 @@
+// The parts of the module `_loops`. torch_enkbf/numerics/_loops.pyi gives each function's arguments and shapes.
+#pragma once
+
+#include "arrays.hpp"
+
+void bind_forcing(nb::module_& module);
+void bind_ladder(nb::module_& module);
+void bind_overview(nb::module_& module);
+void bind_sequential(nb::module_& module);
+void bind_timing(nb::module_& module);

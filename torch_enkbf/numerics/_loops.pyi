@@ -1,0 +1,128 @@
+"""The loops in native/. Arrays are float64, contiguous and aligned unless stated, and none is ever converted.
+
+A wrong type or order raises TypeError, and a wrong shape or index ValueError, before anything has changed. A function
+that begins with ``first`` and ``last`` takes a whole batch, and works on those of its streams.
+"""
+
+from numpy import ndarray
+
+CELL: int
+KNOWN_AFTER: int
+MEMORY: int
+OUTAGE_STEPS: float
+SHORTEST_PERIOD: int
+SPARSITY: int
+
+def sampled_stretch(period: int, salt: int, /) -> int:
+    """Return which of the ``SPARSITY`` stretches of a period is summed in full: see methods/auto/skipping.py."""
+
+def add_to_ladder(
+    first: int,
+    last: int,
+    run: tuple[ndarray, ndarray, ndarray, ndarray],
+    features: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
+    state: tuple[ndarray, ...],
+    settings: tuple[int, int, int, int],
+    counters: tuple[int, int, int, int, int],
+    /,
+) -> None:
+    """Add an unbroken run of n steps to the sums of every rung, in place.
+
+    Args:
+        run: The previous state ``(batch, d)`` and the states ``(batch, n, d)``, with any strides; the steps ``(n,)``,
+            or one if all are equal; their weights ``(n,)``, or none.
+        features: A ``NativeFeatures``.
+        state: The five ``Totals.stores``, then ``origin``, ``skipping``, ``skipped_time`` and ``Carry.history``.
+            Without skipping, its two arrays have no rows.
+        settings: ``Layout.width``, ``Layout.delayed``, ``Sums.probe_power`` and ``Sums.finest_level``.
+        counters: The steps since the last outage and those before it, ``Totals.position``, ``Totals.length``, and
+            the period of the skipping.
+    """
+
+def survey(
+    first: int, last: int, previous: ndarray, x: ndarray, before: int, extremes: ndarray, cells: ndarray, /
+) -> float:
+    """Fill in a ``Survey`` of ``x (batch, n, d ≤ 4)``. Return the largest size of a value, or NaN if one is NaN."""
+
+def add_to_overview(
+    first: int,
+    last: int,
+    samples: tuple[ndarray, ndarray, ndarray, ndarray, float],
+    survey: tuple[ndarray, ndarray],
+    state: tuple[ndarray, ...],
+    lengths: ndarray,
+    counters: tuple[int, int, int, int, int, int],
+    /,
+) -> None:
+    """Add surveyed samples to an overview, in place.
+
+    Args:
+        samples: The previous state, the states, the inputs ``(batch, n, inputs)``, the steps (one if all are equal)
+            and the time before them.
+        state: The ``blocks``, ``reviewed``, ``filling``, ``extremes``, ``runs`` and ``open_run`` of ``OverviewState``.
+        lengths: The samples in a block of each window, as int64.
+        counters: The samples so far and those in a block; the review that was due next; the last review and the next
+            after these samples; and the number of windows that are in use.
+    """
+
+def find_steps(
+    gaps: ndarray,
+    valid: ndarray,
+    clock: tuple[float, float, int, int],
+    max_gap: float,
+    steps: ndarray,
+    outages: ndarray,
+    /,
+) -> tuple[int, tuple[float, float, int, int]]:
+    """Turn the ``gaps (n,)`` before all rows into the ``steps`` before the ``valid`` ones, and mark the ``outages``.
+
+    ``clock`` is a ``Clock``'s ``waited``, ``typical``, ``seen`` and ``paused``, and ``max_gap`` is 0 if not given.
+    Return the number of steps, and the new clock.
+    """
+
+def find_windows(
+    steps: ndarray, length: float, opened: float, ends: ndarray, durations: ndarray, /
+) -> tuple[int, float]:
+    """Fill in where windows of ``length`` end (int64, exclusive), and their durations.
+
+    ``opened`` is the duration of the open window. Return the number of windows, and that duration after the steps.
+    """
+
+def fill_terms(
+    first: int,
+    last: int,
+    context: tuple[ndarray, float, ndarray, float, ndarray],
+    origins: ndarray,
+    trend: int,
+    periods: ndarray,
+    out: ndarray,
+    /,
+) -> None:
+    """Fill ``out (batch, terms, n)`` with the inputs, the powers of the elapsed time, and each wave's cos and sin.
+
+    ``context`` is a ``ContextArrays``. ``origins (batch, inputs + 1)`` are subtracted from the inputs and the time.
+    """
+
+def move_members(
+    first: int, last: int, members: ndarray, windows: tuple[ndarray, ...], noise: ndarray, /
+) -> None:
+    """Move ``members (batch, p, members)`` in place. ``noise`` is ``(w, members, d)``, or empty.
+
+    ``windows`` are the instruments and the regressors ``(batch, w, d, p)``, the responses ``(batch, w, d)`` and the
+    direct scores ``(batch, w, p)``.
+    """
+
+def descend(
+    first: int,
+    last: int,
+    mean: ndarray,
+    cov: ndarray,
+    rates: ndarray,
+    windows: tuple[ndarray, ...],
+    durations: ndarray,
+    /,
+) -> None:
+    """Move ``mean (batch, p)`` and ``cov`` in place, at ``rates (batch, w, p)``. ``windows`` are as above."""
+
+def recur(first: int, last: int, decay: ndarray, values: ndarray, /) -> None:
+    """Turn ``values (batch, n + 1, d)``, which hold z₀ and then the u, into zₙ₊₁ = aₙzₙ + uₙ for ``decay (n,)``."""

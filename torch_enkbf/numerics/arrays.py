@@ -1,0 +1,44 @@
+"""Passing between tensors and NumPy arrays. On a few numbers, NumPy is several times quicker than torch."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array = Any  # a tensor or a NumPy array, in code that serves both
+
+
+def library(values: Array) -> Any:
+    """Return ``numpy`` or ``torch``."""
+    return np if type(values) is np.ndarray else torch
+
+
+def detached(values: Array) -> Array:
+    return values if type(values) is np.ndarray else values.detach()
+
+
+def converted(values: Array, like: Array) -> Array:
+    """Return ``values`` as the same kind of thing as ``like``, and on its device."""
+    return array(values) if type(like) is np.ndarray else torch.as_tensor(values, device=like.device)
+
+
+def tensor(values: Array) -> Tensor:
+    return torch.from_numpy(values) if type(values) is np.ndarray else values
+
+
+def are_plain(*tensors: Tensor) -> bool:
+    """Whether arrays may stand in for the tensors: they are on the CPU, with no gradient to carry."""
+    recording = torch.is_grad_enabled()
+    return all(t.is_cpu and not (recording and t.requires_grad) for t in tensors)
+
+
+def array(values: Array) -> np.ndarray:
+    """Return a contiguous array on the CPU; it is a view of ``values`` where those are one already."""
+    return contiguous(values if type(values) is np.ndarray else values.numpy(force=True))
+
+
+def contiguous(values: np.ndarray) -> np.ndarray:
+    """Return an array as the native loops take it: in C's order, and aligned."""
+    flags = values.flags
+    return values if flags.c_contiguous and flags.aligned else values.copy()
