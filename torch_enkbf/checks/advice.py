@@ -7,8 +7,7 @@ from torch_enkbf.checks.findings import Findings
 from torch_enkbf.checks.forcing_advice import forcing_advice
 from torch_enkbf.checks.harm import HARMLESS, Subject, moves, series
 from torch_enkbf.checks.varying_noise import VaryingNoise
-from torch_enkbf.models.base import Model
-from torch_enkbf.models.forcing import Forcing
+from torch_enkbf.flags import as_flags
 from torch_enkbf.models.polynomial import Polynomial
 from torch_enkbf.sums.diagnosis import UNSETTLED, WRONG_SHAPE, Advice, Cure, Diagnosis, Mode
 
@@ -45,7 +44,7 @@ def advise(diagnosis: Diagnosis, found: Findings, subject: Subject) -> None:
     others = [each for each in diagnosis.advice if each.kind not in {ours.kind for ours in advice}]
     if subject.model is not None and not serious:
         if misshapen:
-            serious.append(_shape(subject.model))
+            serious.append(_shape(subject))
         if hidden or diagnosis.status == UNSETTLED:
             serious += _modes(found if hidden else None, diagnosis, subject)
     if found.noise and subject.model is not None and diagnosis.noise is None and not serious:
@@ -82,7 +81,7 @@ def _angle(found: Findings, subject: Subject) -> Advice | None:
             f"{finding} Fit that column alone, with --columns and --model {model} (in Python, models.Angle({text})), "
             "or unwrap it first.",
         )
-    return advice_for("angle", Cure(finding, f"EnKBF(models.Angle({text}))", model=model))
+    return advice_for("angle", Cure(finding, model=model), subject)
 
 
 def _stuck(found: Findings, subject: Subject) -> Advice | None:
@@ -96,9 +95,8 @@ def _stuck(found: Findings, subject: Subject) -> Advice | None:
         f"{series(a, subject)} holds one value for {'a stretch' if runs == 1 else f'{runs:,} stretches'} too long "
         f"for rounding, {100 * share:.2g}% of the samples, as when a sensor sticks."
     )
-    python = f"give the filter max_repeats={repeats}, which treats further repeats as missing"
-    cure = Cure(finding + HARMLESS * (not matters), python, matters, max_repeats=repeats)
-    return advice_for("stuck", cure)
+    cure = Cure(finding + HARMLESS * (not matters), matters=matters, max_repeats=repeats)
+    return advice_for("stuck", cure, subject)
 
 
 def _noise(found: VaryingNoise, subject: Subject) -> list[Advice]:
@@ -110,17 +108,16 @@ def _noise(found: VaryingNoise, subject: Subject) -> list[Advice]:
         f"changes by a factor of {float(f'{found.ratio:.2g}'):g} over the data. "
         "That does not bias the drift, but forecasts and the potential need it."
     )
-    python = f"diffusion=noise.{'Power()' if found.shape == 'power' else 'Polynomial(2)'}"
-    return [advice_for("noise", Cure(finding, python, matters=False, diffusion=found.shape))]
+    return [advice_for("noise", Cure(finding, matters=False, diffusion=found.shape), subject)]
 
 
-def _shape(model: Model) -> Advice:
+def _shape(subject: Subject) -> Advice:
+    model = subject.model
+    assert model is not None
     finding = "The residuals still depend on the state, so the model has the wrong shape."
     degree = max(3, model.degree + 2) if isinstance(model, Polynomial) else 3
     if model.needs.circle is None and model.dim * math.comb(model.dim + degree, degree) <= _MOST_PARAMETERS:
-        return advice_for(
-            "shape", Cure(finding, f"models.Polynomial({model.dim}, {degree})", model=f"poly:{degree}")
-        )
+        return advice_for("shape", Cure(finding, model=f"poly:{degree}"), subject)
     if model.needs.circle:
         terms = "the sine and cosine of the angle and of twice the angle, and give it unwrapped data (numpy.unwrap)"
     else:
@@ -142,10 +139,7 @@ def _modes(found: Findings | None, diagnosis: Diagnosis, subject: Subject) -> li
     else:
         return []
     if subject.dim == 1 and subject.model._linear_in_x and not subject.inputs:
-        forcing = subject.forcing
-        given = [f"{key}={value}" for key, value in vars(forcing).items() if value != getattr(Forcing, key)]
-        python = f"use Modes({', '.join(given)}) in place of EnKBF"
-        return [advice_for("modes", Cure(finding, python, model="modes"))]
+        return [advice_for("modes", Cure(finding, model="modes"), subject)]
     longest = float(scales.lags[-1]) if scales else 0.0
     lag = f"{diagnosis.lag or max(longest / 4, found.step if found else 0.0):.2g}"
     alone = " For the time scales of one column alone, without inputs, use --model modes (in Python, Modes)."
@@ -154,6 +148,6 @@ def _modes(found: Findings | None, diagnosis: Diagnosis, subject: Subject) -> li
             "modes",
             f"{finding} If the hidden quantity is measured, add it to --columns or --inputs.{alone} To describe the "
             f"drift at one time scale only, add --method delayed:{lag}; in Python, method=Delayed({lag}).",
-            ("--method", f"delayed:{lag}"),
+            as_flags({"method": f"delayed:{lag}"}),
         )
     ]

@@ -2,10 +2,11 @@
 
 import math
 
-from torch_enkbf.checks.cures import advice_for, printed
+from torch_enkbf.checks.cures import advice_for
 from torch_enkbf.checks.cycles import Line
 from torch_enkbf.checks.findings import Findings
 from torch_enkbf.checks.harm import HARMLESS, Subject, moves, series
+from torch_enkbf.flags import printed
 from torch_enkbf.sums.diagnosis import UNSETTLED, Advice, Cure, Diagnosis, Quantity
 
 _MOST_HARMONICS = 8
@@ -22,7 +23,6 @@ def _shift(line: Line, found: Findings, lag: float) -> float:
 
 def forcing_advice(found: Findings, subject: Subject, diagnosis: Diagnosis, misshapen: bool) -> list[Advice]:
     """Return advice on cycles and on a trend. The first of them that matters cures both."""
-    python = "Modes({forcing})" if subject.model is None else "models.Forced(model, {forcing})"
     cures: list[tuple[float, str, Cure]] = []
     # Where another test has failed, a smaller term may be the cause, and it is the cheapest thing to try.
     lags, doubt = (
@@ -32,22 +32,22 @@ def forcing_advice(found: Findings, subject: Subject, diagnosis: Diagnosis, miss
         shift, worst = max((max(_shift(line, found, lag) for lag in lags), line) for line in found.lines)
         matters = moves(doubt * shift, found, worst.coordinate, subject)
         if cure := _cycles(found, subject):
-            cures.append((worst.amplitude**2 / 2, "cycle", cure._replace(python=python, matters=matters)))
+            cures.append((worst.amplitude**2 / 2, "cycle", cure._replace(matters=matters)))
     if found.slow and found.slow.degree:
         degree, share, a = found.slow
         shape = "straight" if degree == 1 else "curved"
         finding = f"{series(a, subject)} follows a {shape} trend that the model lacks."
         matters = moves(doubt * share / (1 - share + 1e-12), found, a, subject)
         share *= 1 - sum(line.amplitude**2 / 2 for line in found.lines if line.coordinate == a)
-        cures.append((share, "trend", Cure(finding, python, matters, trend=degree)))
+        cures.append((share, "trend", Cure(finding, matters=matters, trend=degree)))
     cures.sort(key=lambda entry: (entry[2].matters, entry[0]), reverse=True)
     if len(cures) == 2 and cures[0][2].matters:
         (_, kind, first), (_, _, second) = cures
         waves = first if kind == "cycle" else second
         finding, trend = f"{first.finding} {second.finding}", first.trend or second.trend
-        return [advice_for(kind, waves._replace(finding=finding, trend=trend, matters=True))]
+        return [advice_for(kind, waves._replace(finding=finding, trend=trend, matters=True), subject)]
     return [
-        advice_for(kind, cure._replace(finding=cure.finding + HARMLESS * (not cure.matters)))
+        advice_for(kind, cure._replace(finding=cure.finding + HARMLESS * (not cure.matters)), subject)
         for _, kind, cure in cures
     ]
 
@@ -101,5 +101,5 @@ def _cycles(found: Findings, subject: Subject) -> Cure | None:
     cycles = tuple(
         _period(line.frequency, line.std) for line in sorted(bases, key=lambda line: -line.amplitude)
     )
-    cure = Cure(" ".join(sentences), "", cycles=cycles, harmonics=harmonics, kept_cycles=tuple(kept))
+    cure = Cure(" ".join(sentences), cycles=cycles, harmonics=harmonics, kept_cycles=tuple(kept))
     return cure if cycles or harmonics else None

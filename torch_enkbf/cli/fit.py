@@ -2,7 +2,7 @@
 
 import shlex
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,15 +10,13 @@ import typer
 
 from torch_enkbf.cli import report, run, terminal
 from torch_enkbf.cli.cycles import parse_cycle
-from torch_enkbf.cli.methods import parse_method
-from torch_enkbf.cli.models import MODEL_NAMES, names_modes, parse_model
+from torch_enkbf.cli.models import MODEL_NAMES, check_modes
 from torch_enkbf.cli.options import _FORCING, Fitting, Json, Quiet, Reading, Report, Select, flag
 from torch_enkbf.cli.progress import Progress
 from torch_enkbf.cli.selecting import selected
 
 if TYPE_CHECKING:
-    from torch_enkbf.data.labels import Labels
-    from torch_enkbf.filters.fit.recipe import Recipe
+    from torch_enkbf.filters.recipe import Recipe
 
 File = Annotated[str, typer.Argument(metavar="SOURCE", help="A file, or - for stdin up to its end.")]
 
@@ -45,50 +43,19 @@ class Fixing(Fitting):
         int | None, flag(_FORCING, "Fix the number of waves in each cycle.", metavar="N", min=1)
     ] = None  # type: ignore[assignment]
 
-    def recipe(self, source: Any) -> "Recipe":
+    def start(self, source: Any) -> "Recipe":
         """The first model to try on `source`."""
-        from torch_enkbf.filters.fit.call import first_recipe
+        from torch_enkbf.filters.fit.call import searchable
 
-        model, prior = self.model and self.model.lower(), None
-        if self.no_offset and names_modes(self.model):
-            raise ValueError(
-                "--no-offset applies to a drift, not to --model modes; drop it, or use --model ou"
-            )
-        if (self.model or self.no_offset) and not names_modes(self.model):
-            model, prior = parse_model(self.model, source.dim, offset=not self.no_offset)
-        cycles = [parse_cycle(text, source.report.time_unit) for text in self._cycles()]
-        options = {
-            "method": None if self.method == "auto" else parse_method(self.method),
-            "prior": prior,
-            "diffusion": self._diffusion(),
-            **self._skipping(),
-        }
-        forcing = {"trend": self.trend, "cycles": cycles if self.cycle else None, "harmonics": self.harmonics}
-        return first_recipe(
-            source.dim, model, forcing, {"inputs": source.inputs, "feedback": self.feedback}, options
-        )
-
-    def _cycles(self) -> list[str]:
-        cycles = [text for text in self.cycle or () if text.strip().lower() != "none"]
-        if cycles and len(cycles) < len(self.cycle or ()):
+        texts = [text for text in self.cycle or () if text.strip().lower() != "none"]
+        if texts and len(texts) < len(self.cycle or ()):
             raise ValueError("--cycle none allows no cycle; drop it, or the other --cycle")
-        return cycles
-
-    def chosen(self, recipe: "Recipe", labels: "Labels") -> Fitting:
-        """The flags of ``run`` that build the filter of `recipe`."""
-        from torch_enkbf.reports.wording import calendar_name
-
-        found = [period.mean for period in recipe.periods if period.mean not in recipe.given_periods]
-        changes: dict[str, Any] = {
-            "model": self.model or (recipe.model if recipe.kind not in ("", "linear") else None),
-            "trend": recipe.trend,
-            "cycle": self._cycles() + [calendar_name(period, labels) or _text(period) for period in found],
-            "harmonics": recipe.forcing.harmonics,
-            "max_gap": recipe.options.get("max_gap"),
-            "max_repeats": recipe.max_repeats,
-            "diffusion": self.diffusion or recipe.noise or None,
-        }
-        return Fitting(**vars(self) | changes)
+        cycles = [parse_cycle(text, source.report.time_unit) for text in texts]
+        forcing = {"cycles": cycles if self.cycle else None, "inputs": source.inputs}
+        recipe = replace(self, cycle=texts).recipe(source.dim, forcing)  # run has no --cycle none
+        if recipe.no_offset:
+            check_modes(recipe)
+        return searchable(recipe)
 
 
 @dataclass(frozen=True)
@@ -110,6 +77,7 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
     from torch_enkbf.filters.fit.call import fitted
     from torch_enkbf.filters.fit.record import Record
     from torch_enkbf.filters.fit.result import with_selection
+    from torch_enkbf.flags import as_flags, as_text
 
     if "://" in address and not address.startswith("file://"):
         raise ValueError(
@@ -125,7 +93,7 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
             )
         if output.plot is not None:
             run._check_plot(output.plot, source.dim)
-        recipe, bar = fixing.recipe(source), stack.enter_context(Progress(quiet=output.quiet))
+        recipe, bar = fixing.start(source), stack.enter_context(Progress(quiet=output.quiet))
         record = stack.enter_context(closing(Record(source, once=source.live)))
         axes = [f"ln {name}" if reading.transform else name for name in source.columns]
         labels = replace(Labels.of_report(source.report), columns=tuple(axes))
@@ -136,8 +104,10 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
             "drive it with --inputs"
         )
     if result._missing is not None and not (reading.transform or reading.increments):
-        reading = replace(reading, missing=",".join(filter(None, [reading.missing, _text(result._missing)])))
-    flags = [*_flags(reading), *_flags(fixing.chosen(result._recipe, labels))]
+        reading = replace(
+            reading, missing=",".join(filter(None, [reading.missing, as_text(result._missing)]))
+        )
+    flags = [*as_flags(reading.keywords()), *result._recipe.flags(labels)]
     command = shlex.join(["torch-enkbf", "run", address, *flags, *["--select"] * output.select])
     result = replace(result, command=command)
     if output.select:
@@ -148,18 +118,3 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
             "", "The same model in one pass; for a live feed, put its address in place of the file:"
         )
         terminal.write(f"  {command}")
-
-
-def _flags(group: Any) -> list[str]:
-    """The words that give a group of flags its values."""
-    words = []
-    for item in fields(group):
-        name, value = "--" + item.name.replace("_", "-"), getattr(group, item.name)
-        for each in value if isinstance(value, list) else [] if value == item.default else [value]:
-            text = _text(each)
-            words += [name] if each is True else [f"{name}={text}"] if text.startswith("-") else [name, text]
-    return words
-
-
-def _text(value: Any) -> str:
-    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

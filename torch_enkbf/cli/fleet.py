@@ -12,7 +12,7 @@ import typer
 import torch_enkbf as enkbf
 from torch_enkbf.cli import report, terminal
 from torch_enkbf.cli.cycles import names_calendar
-from torch_enkbf.cli.models import blame_model_file, scale_warning
+from torch_enkbf.cli.models import blame_model_file, model_file, scale_warning
 from torch_enkbf.cli.options import Fitting, Json, Quiet, Reading, Report, Select, flag
 from torch_enkbf.cli.progress import Progress
 from torch_enkbf.cli.selecting import selected
@@ -144,11 +144,10 @@ class _Builder:
         if len(errors) == 2 and errors[0] == errors[1]:
             raise ValueError(errors[0])
         text = fitting.model or ""
-        path = text if text.endswith(".py") else text.rpartition(":")[0]
-        if not path.endswith(".py"):
+        if (path := model_file(text)) is None:
             return builder
         # Workers on a cluster run in another folder.
-        return cls(replace(fitting, model=str(Path(text).absolute())), forcing, Path(path).read_bytes())
+        return cls(replace(fitting, model=str(Path(text).absolute())), forcing, path.read_bytes())
 
     def __call__(self, dim: int) -> "EnKBF":
         with _running_model_file:

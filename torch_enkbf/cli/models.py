@@ -1,64 +1,59 @@
-"""``--model``: from ``poly:3`` or ``file.py:name`` to a model and its prior."""
+"""``--model``: checks a name such as ``poly:3``, or reads a model and its prior from ``file.py:name``."""
 
-import math
 import re
 import runpy
 import sys
 import traceback
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch_enkbf as enkbf
+
+if TYPE_CHECKING:
+    from torch_enkbf.filters.recipe import Recipe
 
 MODEL_NAMES = "ou, linear, poly:DEGREE, angle[:PERIOD], random:COUNT[:SCALE], modes[:TERMS], FILE.py:NAME"
 
 _MODULE = "torch_enkbf_model_file"
-_RANDOM = re.compile(r"random:(\d+)(?::(\d*\.?\d+(?:e[+-]?\d+)?))?")
+_NUMBER = r"\d*\.?\d+(?:e[+-]?\d+)?"
+_RANDOM = re.compile(rf"random:(\d+)(?::({_NUMBER}))?")
+_NAME = re.compile(rf"ou|linear|poly:\d{{1,4}}|angle(:{_NUMBER})?|{_RANDOM.pattern}|modes(:.*)?")
 
 
 def parse_model(text: str | None, dim: int, *, offset: bool = True) -> tuple[Any, Any]:
-    """The model that `text` names for `dim` columns, and its prior (None is the filter's default)."""
-    text = text or ("ou" if dim == 1 else "linear")
-    name = text.lower()
-    path, _, variable = (text, "", "model") if text.endswith(".py") else text.rpartition(":")
-    if not offset and (path.endswith(".py") or _RANDOM.fullmatch(name) or name.startswith("angle")):
+    """The model for `dim` columns as a ``Recipe`` takes it, and its prior. Each is None if it is not given."""
+    if not text:
+        return None, None
+    name, path = text.lower(), model_file(text)
+    if not offset and (path or _RANDOM.fullmatch(name) or name.startswith("angle")):
         raise ValueError(f"--no-offset applies to ou, linear and poly, not to {text}; drop it")
-    if path.endswith(".py"):
-        return _from_file(Path(path), variable, dim)
-    if name == "ou":
-        if dim != 1:
-            raise ValueError(f"--model ou fits one column, not {dim}; pick one with --columns, or use linear")
-        return enkbf.models.OrnsteinUhlenbeck(offset=offset), None
-    if name == "linear":
-        return enkbf.models.Linear(dim, offset=offset), None
-    if match := re.fullmatch(r"angle(?::(\d*\.?\d+(?:e[+-]?\d+)?))?", name):
-        if dim != 1:
-            raise ValueError(f"--model angle fits one column, not {dim}; pick one with --columns")
-        return enkbf.models.Angle(float(match[1] or 2 * math.pi)), None
-    if match := re.fullmatch(r"poly:(\d{1,4})", name):
-        return enkbf.models.Polynomial(dim, int(match[1]), offset=offset), None
-    if match := _RANDOM.fullmatch(name):
-        return enkbf.models.RandomFeatures(dim, int(match[1]), length_scale=float(match[2] or 1)), None
-    if names_modes(text):
-        raise ValueError("--model modes has no drift to take at each scale; use it with run or fleet")
-    raise ValueError(f"unknown --model {text}; choose from {MODEL_NAMES}")
+    if path:
+        return _from_file(path, "model" if text.endswith(".py") else text.rpartition(":")[2], dim)
+    if not _NAME.fullmatch(name):
+        raise ValueError(f"unknown --model {text}; choose from {MODEL_NAMES}")
+    if name == "ou" and dim != 1:
+        raise ValueError(f"--model ou fits one column, not {dim}; pick one with --columns, or use linear")
+    if name.startswith("angle") and dim != 1:
+        raise ValueError(f"--model angle fits one column, not {dim}; pick one with --columns")
+    return name, None
 
 
-def names_modes(text: str | None) -> bool:
-    """Whether `text` is ``modes`` or ``modes:TERMS``, which is a filter of its own and not a drift."""
-    return (text or "").lower().partition(":")[0] == "modes"
+def model_file(text: str) -> Path | None:
+    """The file in ``FILE.py`` or ``FILE.py:NAME``."""
+    path = text if text.endswith(".py") else text.rpartition(":")[0]
+    return Path(path) if path.endswith(".py") else None
 
 
-def modes_filter(text: str, dim: int, unusable: dict[str, Any], **options: Any) -> "enkbf.Modes":
-    """The filter for ``modes[:TERMS]``; `unusable` holds the values of the flags that it cannot take."""
-    if dim != 1:
-        raise ValueError(f"--model modes fits one column, not {dim}; pick one with --columns, or use linear")
-    for name, value in unusable.items():
-        if value:
-            raise ValueError(f"{name} applies to a drift, not to --model modes; drop it, or use --model ou")
-    _, colon, terms = text.lower().partition(":")
-    return enkbf.Modes(terms if colon else None, **options)
+def check_modes(recipe: "Recipe") -> None:
+    """Refuse what ``--model modes`` cannot take."""
+    if recipe.kind == "modes" and recipe.dim != 1:
+        raise ValueError(
+            f"--model modes fits one column, not {recipe.dim}; pick one with --columns, or use linear"
+        )
+    if recipe.kind == "modes" and (unusable := recipe.needing_a_drift):
+        flag = "--" + unusable[0].replace("_", "-")
+        raise ValueError(f"{flag} applies to a drift, not to --model modes; drop it, or use --model ou")
 
 
 def scale_warning(text: str | None, filt: Any) -> str | None:

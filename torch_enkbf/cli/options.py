@@ -3,19 +3,18 @@
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import torch_enkbf as enkbf
 from torch_enkbf.cli.cycles import parse_cycle
 from torch_enkbf.cli.methods import METHOD_NAMES, parse_method
-from torch_enkbf.cli.models import MODEL_NAMES, modes_filter, names_modes, parse_model
+from torch_enkbf.cli.models import MODEL_NAMES, check_modes, parse_model
 
 if TYPE_CHECKING:
-    from torch_enkbf import EnKBF
+    from torch_enkbf.filters.recipe import Recipe
 
 _FORCING = "Trend, cycles and inputs"
 _FORMAT = "Format (found unasked where the file is unambiguous)"
@@ -150,14 +149,18 @@ class Modelling:
         flag("Fitting", "Skip rows once a value has been repeated more often.", metavar="N", min=1),
     ] = None
 
-    def filter(self, dim: int, forcing: dict[str, Any] | None = None, **more: Any) -> "EnKBF":
-        """A new filter for `dim` columns; `forcing` goes to `Forced`, and `more` to `EnKBF`."""
-        model, prior = parse_model(self.model, dim, offset=not self.no_offset)
-        model = enkbf.models.Forced(model, **forcing) if forcing else model
-        return enkbf.EnKBF(model, prior=prior, diffusion=self._diffusion(), **self._skipping(), **more)
+    def recipe(self, dim: int, forcing: dict[str, Any], **options: Any) -> "Recipe":
+        """What these flags mean for `dim` columns, with that `forcing` and further `options` for the filter."""
+        from torch_enkbf.filters.recipe import Recipe
 
-    def _skipping(self) -> dict[str, Any]:
-        return {"max_gap": self.max_gap, "max_repeats": self.max_repeats}
+        typed = {f.name: value for f in fields(self) if (value := getattr(self, f.name)) != f.default}
+        model, prior = parse_model(self.model, dim, offset=not self.no_offset)
+        # A flag sets the recipe's field of its own name, so only those that are text need a line here.
+        settings = typed | forcing | {"model": model, "diffusion": self._diffusion()}
+        if "method" in typed:
+            settings["method"] = parse_method(typed["method"])
+        settings.pop("cycle", None)  # the forcing has their periods
+        return Recipe(dim, spelling=typed).with_given({"prior": prior, **options}, **settings)
 
     def _diffusion(self) -> Any:
         import torch
@@ -166,9 +169,9 @@ class Modelling:
             return None
         name, _, degree = self.diffusion.strip().lower().partition(":")
         if (name, degree) == ("power", ""):
-            return enkbf.noise.Power()
+            return name
         if name == "poly" and degree.isdecimal():
-            return enkbf.noise.Polynomial(int(degree))
+            return f"poly:{degree}"
         try:
             rows = [[float(entry) for entry in row.split(",")] for row in self.diffusion.split(";")]
             matrix = torch.tensor(rows, dtype=torch.float64)
@@ -216,17 +219,14 @@ class Fitting(Modelling):
         }
         return {key: value for key, value in given.items() if value}
 
-    def filter(self, dim: int, forcing: dict[str, Any] | None = None, **more: Any) -> Any:
-        if names_modes(self.model):
-            options = {**(forcing or {}), **more}
-            unusable = {f"--{key}": options.pop(key, None) for key in ("inputs", "feedback", "alarm")}
-            unusable |= {
-                "--method": self.method != "auto",
-                "--diffusion": self.diffusion,
-                "--no-offset": self.no_offset,
-            }
-            return modes_filter(self.model or "", dim, unusable, **self._skipping(), **options)
-        return super().filter(dim, forcing, method=parse_method(self.method), **more)
+    def filter(self, dim: int, forcing: dict[str, Any], **options: Any) -> Any:
+        """A new filter, from the `recipe` with these arguments."""
+        from torch_enkbf.models.forcing import Forcing
+
+        recipe = self.recipe(dim, forcing, **options)
+        check_modes(recipe)
+        Forcing.checked(recipe.trend, recipe.given_periods, recipe.harmonics)  # only fit finds cycles itself
+        return recipe.filter()
 
 
 def _keep_arrow_from_pandas() -> None:

@@ -39,7 +39,10 @@ def scales(
     with StopSignals() as signals, reading.open(address, ca_file=ca_file) as source:
         if not await_columns(source, signals):
             return
-        filt = modelling.filter(source.dim)
+        recipe = modelling.recipe(source.dim, {})
+        if recipe.kind == "modes":
+            raise ValueError("--model modes has no drift to take at each scale; use it with run or fleet")
+        filt = recipe.filter()
         ladder = enkbf.diagnostics.StepLadder(source.dim, max_gap=modelling.max_gap)
         feeder = Feeder(filt)
         with Progress(quiet=quiet) as progress:

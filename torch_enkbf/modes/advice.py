@@ -2,11 +2,12 @@
 
 import math
 
+from torch_enkbf.flags import as_flags, flags_of
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.modes.fit import Terms
 from torch_enkbf.modes.quantities import FittedMode, labels
 from torch_enkbf.modes.terms import INERTIAL, WHITE
-from torch_enkbf.sums.diagnosis import Advice
+from torch_enkbf.sums.diagnosis import Advice, Cure, Quantity
 
 TOO_SHORT = (
     "There are too few samples to tell the terms: feed a hundred or more that vary; a half-life, if set, must span "
@@ -17,9 +18,13 @@ UNEVEN = Advice(
     "times",
     "The pace of sampling changes too much for Modes, which takes the steps to be alike throughout. Fit each steady "
     "stretch on its own, or use EnKBF(OrnsteinUhlenbeck()) (--model ou), which takes any times.",
-    ("--model", "ou"),
+    as_flags({"model": "ou"}),
 )
 _FINE_LEVELS = 3  # a misfit within the first of these is over a few dozen samples at most
+
+
+def _advice(kind: str, cure: Cure, names: dict[float, str] | None = None) -> Advice:
+    return Advice(kind, cure.finding, flags_of(cure, names), cure)
 
 
 def regular_gaps(step: float) -> Advice:
@@ -29,7 +34,7 @@ def regular_gaps(step: float) -> Advice:
         "The series changes too much across the regular gaps in its times, such as weekends, for Modes to take them "
         f"as long steps. Make them outages, which it treats exactly: max_gap={limit} (--max-gap {limit})."
     )
-    return Advice("times", message, ("--max-gap", limit))
+    return _advice("times", Cure(message, max_gap=float(limit)))
 
 
 def misfit(level: int, duration: float, better: Terms | None) -> Advice:
@@ -39,14 +44,14 @@ def misfit(level: int, duration: float, better: Terms | None) -> Advice:
         names = [term.name for term in better]
         flag = "modes:" + ",".join(names)
         return Advice(
-            "modes", f"{found}. These do better: Modes({names}) (--model {flag}).", ("--model", flag)
+            "modes", f"{found}. These do better: Modes({names}) (--model {flag}).", as_flags({"model": flag})
         )
     if level < _FINE_LEVELS:
         return Advice(
             "shape",
             f"{found}, nor does any other sum of them: the sensor may filter or average, or a short cycle may be left "
             "out (--cycle). EnKBF(OrnsteinUhlenbeck()) (--model ou) skips the finest scales.",
-            ("--model", "ou"),
+            as_flags({"model": "ou"}),
         )
     return Advice(
         "shape",
@@ -67,14 +72,17 @@ def undamped(terms: Terms, modes: list[FittedMode], forcing: Forcing, time: floa
             digits = min(12, 3 + max(0, math.ceil(math.log10(period[0] / max(period[1], 1e-12 * period[0])))))
             text = f"{period[0]:.{digits}g}"
             message = (
-                f"An oscillation of period {text} shows no decay, so it may be a cycle: add cycles=[{text}]"
+                f"An oscillation of period {text} shows no decay, so it may be a cycle: add cycles=[{text}] "
+                f"(--cycle {text})."
             )
-            found.append(Advice("cycle", f"{message} (--cycle {text}).", ("--cycle", text)))
+            cycle = Quantity(*period.tolist())
+            cure = Cure(message, cycles=(cycle,), kept_cycles=forcing.cycles)
+            found.append(_advice("cycle", cure, {cycle.mean: text}))
         elif forcing.trend < 2 and own[-1].rate[0] * time < 3 and (period is None or period[0] > time):
-            degree = str(forcing.trend + 1)
+            degree = forcing.trend + 1
             message = f"The slowest term is as smooth as a trend: add trend={degree} (--trend {degree})."
-            found.append(Advice("trend", message, ("--trend", degree)))
-    return list(dict.fromkeys(found))
+            found.append(_advice("trend", Cure(message, trend=degree)))
+    return list({advice.message: advice for advice in found}.values())
 
 
 def notes(terms: Terms, modes: list[FittedMode]) -> tuple[str, ...]:

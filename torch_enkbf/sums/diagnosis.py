@@ -47,11 +47,12 @@ def half_life_of(rate: Quantity) -> Quantity | None:
 
 
 class Cure(NamedTuple):
-    """A change of the model, for a program to apply. What is 0 or empty stays as it is.
+    """A change to a ``Recipe``, for a program to apply. What is 0 or empty stays as it is.
 
     Attributes:
         finding: What was found, in words.
         python: How to make the change in Python; ``{forcing}`` stands for the arguments of the trend and cycles.
+            Empty where the finding says so itself.
         matters: Whether the finding moves the estimate by about its error or more.
         trend: The new degree.
         cycles: The periods to add, with their errors.
@@ -60,10 +61,11 @@ class Cure(NamedTuple):
         model: The new model, as ``--model`` names it.
         max_repeats: The filter's new argument of that name.
         diffusion: The shape of noise to learn, as ``--diffusion`` names it.
+        max_gap: The filter's new argument of that name, to three digits.
     """
 
     finding: str
-    python: str
+    python: str = ""
     matters: bool = True
     trend: int = 0
     cycles: tuple[Quantity, ...] = ()
@@ -72,6 +74,13 @@ class Cure(NamedTuple):
     model: str = ""
     max_repeats: int = 0
     diffusion: str = ""
+    max_gap: float = 0.0
+
+
+def changes_of(cure: Cure) -> dict[str, Any]:
+    """Return the settings that a cure changes, by name."""
+    no_settings = ("finding", "python", "matters", "kept_cycles")
+    return {name: value for name, value in cure._asdict().items() if value and name not in no_settings}
 
 
 class Advice(NamedTuple):

@@ -49,6 +49,17 @@ def test_the_command_repeats_hidden_modes_a_stuck_stretch_and_a_code_for_missing
     same_numbers(cli, found)
 
 
+@pytest.mark.parametrize(
+    "flags",
+    ["--model Poly:9 --no-offset", "--diffusion 2.0", "--method Delayed:0.10", "--model well.py:Well"],
+)
+def test_the_command_has_the_flags_as_typed_and_what_was_found_beside_them(cli, cycling, flags):
+    Path("well.py").write_text("def Well(x, a, b):\n    return a - b * x\n")
+    found = cli("fit", cycling, "--json", "--trend", 1, *flags.split()).json
+    assert f"{flags} --trend 1 --cycle 12.5" in found["command"]
+    same_numbers(cli, found)
+
+
 def test_the_table_the_report_and_the_plot(cli, cycling):
     result = cli("fit", cycling, "--report", "fit.html", "--plot", "fit.png")
     assert result.code == 0, result.err

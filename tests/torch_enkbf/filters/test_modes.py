@@ -166,7 +166,7 @@ def test_a_fast_oscillation_over_weekends_is_cured_by_the_advice():
     x = oscillating(rng(), 3000, 1, 0.1, 0.25)[rows]
     estimate = fitted(x, rows, ["inertial"]).estimate()
     assert (estimate.status, estimate.advice[-1].flags) == ("unsettled", ("--max-gap", "1.5"))
-    estimate = fitted(x, rows, ["inertial"], max_gap=1.5).estimate()
+    estimate = fitted(x, rows, ["inertial"], max_gap=estimate.advice[-1].cure.max_gap).estimate()
     assert estimate.status == "settled"
     assert_near(estimate.modes[0].rate, 0.05, 0.15)
 
@@ -209,7 +209,9 @@ def test_a_cycle_or_a_trend_that_is_left_out_is_named():
     x = relaxing(rng(), 8000, 0.1)
     advice = fitted(x + 2 * np.sin(math.tau * t / 12), t).estimate().advice[0]
     assert advice.kind == "cycle" and float(advice.flags[1]) == pytest.approx(12, rel=2e-3)
-    assert fitted(x + 0.1 * t, t).estimate().advice[0].flags == ("--trend", "1")
+    assert advice.cure.cycles[0].mean == pytest.approx(12, rel=2e-3)
+    advice = fitted(x + 0.1 * t, t).estimate().advice[0]
+    assert (advice.flags, advice.cure.trend) == (("--trend", "1"), 1)
 
 
 def test_wrong_terms_are_unsettled_and_the_right_ones_advised():

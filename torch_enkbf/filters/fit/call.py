@@ -11,7 +11,6 @@ import numpy as np
 
 from torch_enkbf.data import dates, frames
 from torch_enkbf.data.labels import Labels
-from torch_enkbf.filters.fit.recipe import SHARED_OPTIONS, Recipe, exactly
 from torch_enkbf.filters.fit.record import Record
 from torch_enkbf.filters.fit.result import FitResult, amended, result_of
 from torch_enkbf.filters.fit.search import Search
@@ -19,6 +18,7 @@ from torch_enkbf.filters.fit.spikes import Despiked, find_spikes
 from torch_enkbf.filters.fit.steps import spikes_step, steps_of
 from torch_enkbf.filters.fit.widening import with_period_errors, with_rival
 from torch_enkbf.filters.modes import Modes
+from torch_enkbf.filters.recipe import FILTER_FIELDS, Recipe
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.models import Forced
@@ -105,11 +105,21 @@ def fit(
             labels = table.labels
         else:  # a source knows its origin once it has yielded a chunk
             labels = Labels.of_report(data.report) if hasattr(data, "report") else Labels()
-        forcing = {"trend": trend, "cycles": _periods(cycles, labels), "harmonics": harmonics}
-        driving = {"inputs": inputs, "hold": hold, "feedback": feedback}
+        dim, cycles = x.shape[1] if x.ndim > 1 else 1, _periods(cycles, labels)
         options |= {key: labels.count(options[key])[0] for key in ("half_life", "max_gap") if key in options}
-        recipe = first_recipe(x.shape[1] if x.ndim > 1 else 1, model, forcing, driving, {"dt": dt, **options})
-        result = fitted(record, recipe, labels, notes)
+        # Only flags give these as text. Here text stays among the options, for the filter to refuse.
+        named = {
+            key: options.pop(key, None) for key in FILTER_FIELDS if not isinstance(options.get(key), str)
+        }
+        recipe = Recipe(dim, inputs=inputs, hold=hold, feedback=feedback).with_given(
+            {"dt": dt, **options},
+            model=_model(model, dim),
+            trend=trend,
+            cycles=cycles,
+            harmonics=harmonics,
+            **named,
+        )
+        result = fitted(record, searchable(recipe), labels, notes)
     for sentence in result.warnings:
         warnings.warn(sentence, EstimateWarning, stacklevel=2)
     return result
@@ -125,12 +135,12 @@ def fitted(
     """Search from ``recipe`` on. ``tell`` is given the number of each reading of the record, as it starts."""
     search = Search(record, labels, tell)
     # Only Auto checks a model, so it is used for the search, and any other method for the last reading.
-    options = dict(recipe.options)
-    others = {key: options.pop(key, None) for key in ("method", "innovation")}
-    unchecked = others["method"] is not None and not isinstance(others["method"], Auto)
+    method, start = recipe.method, recipe
+    unchecked = method is not None and not isinstance(method, Auto)
     if unchecked:
         recipe.filter()  # refuses bad arguments before any reading
-    start = replace(recipe, options=options, fixed=recipe.fixed | {"method"}) if unchecked else recipe
+        options = {name: value for name, value in recipe.options.items() if name != "innovation"}
+        start = replace(recipe, method=None, options=options)
     first = search.run(start)
     if not first.estimate.samples:
         raise ValueError("no row could be used, as each lacks a value; leave out any column that is empty")
@@ -151,53 +161,34 @@ def fitted(
                 f"The data would also allow {name}, so the rate's interval was widened to hold that case."
             )
     if unchecked:
-        steps += [f"Chose the model under Auto, then fitted it by {others['method']!r}."] * bool(steps)
-        last = search.run(replace(last.recipe, options=recipe.options))
+        steps += [f"Chose the model under Auto, then fitted it by {method!r}."] * bool(steps)
+        last = search.run(replace(last.recipe, method=method, options=recipe.options))
         # To choose a delay is the way out where no model fits every scale; other methods merely cannot tell.
-        failed = estimate.status == UNSETTLED and not isinstance(others["method"], Delayed)
+        failed = estimate.status == UNSETTLED and not isinstance(method, Delayed)
         verdict = {"status": UNSETTLED, "message": estimate.message, "advice": estimate.advice}
         estimate = amended(last.estimate, **verdict) if failed else last.estimate
     estimate = with_period_errors(estimate, last.recipe, float(last.filter._groups()[0].clock.start or 0.0))
     return result_of(estimate, last.filter, last.recipe, tuple(steps), spikes.code if spikes else None)
 
 
-def first_recipe(
-    dim: int, model: Any, forcing: Mapping[str, Any], driving: Mapping[str, Any], options: Mapping[str, Any]
-) -> Recipe:
-    """Return the plainest model that has all that the user gave. In ``forcing`` and ``options``, None is not given."""
-    forcing, options = ({key: v for key, v in part.items() if v is not None} for part in (forcing, options))
-    if isinstance(model, Modes):
-        raise TypeError("model takes the terms of Modes as text: 'modes', or as in 'modes:relax,white'")
-    if not isinstance(model, str | None):
-        model = as_model(model, dim)
-    if isinstance(model, Forced):
-        own, needs = vars(model._forcing), model.needs
-        forcing = {key: value for key, value in own.items() if value != getattr(Forcing, key)} | forcing
-        if model._inputs:
-            driving = {"inputs": needs.inputs, "hold": needs.hold, "feedback": needs.feedback}
-        model = model.model
-    if isinstance(model, Model) and (model.needs.inputs or model.needs.any_inputs):
-        driving = {"inputs": (), "feedback": False}  # the drift reads them itself
-    driving = driving if driving["inputs"] or driving["feedback"] else {}
-    _check_model(model, dim, driving, options)
-    periods = Forcing.checked(forcing.get("trend", 0), forcing.get("cycles", ()), 1).cycles
-    harmonics = Forcing.checked(0, 1.0, forcing.get("harmonics", 1)).harmonics
-    fixed = {*forcing, *options} - {"dt", "cycles" if periods else ""}
-    if model is not None or "prior" in options:
-        fixed.add("model")
-    max_repeats = options.pop("max_repeats", None)
-    return Recipe(
-        dim,
-        "linear" if model is None else model,
-        forcing.get("trend", 0),
-        tuple(map(exactly, periods)),
-        harmonics,
-        max_repeats,
-        inputs=driving,
-        options=options,
-        fixed=frozenset(fixed),
-        given_periods=periods,
-    )
+def searchable(recipe: Recipe) -> Recipe:
+    """Return the recipe to start a search from. A ``Forced`` model is taken apart, so that cures can add to it."""
+    if isinstance(forced := recipe.model, Forced):
+        own = {key: value for key, value in vars(forced._forcing).items() if value != getattr(Forcing, key)}
+        own = {key: value for key, value in own.items() if key not in recipe.given}
+        if forced._inputs:
+            own |= {key: getattr(forced.needs, key) for key in ("inputs", "hold", "feedback")}
+        recipe = recipe.with_given({}, model=forced.model, **own)
+    if isinstance(recipe.model, Model) and (recipe.model.needs.inputs or recipe.model.needs.any_inputs):
+        recipe = replace(recipe, inputs=(), feedback=False)  # the drift reads them itself
+    if recipe.kind == "modes" and recipe.dim != 1:
+        raise ValueError(
+            f"hidden modes are fitted to one column, not {recipe.dim}; pick one with columns (--columns)"
+        )
+    if recipe.kind == "modes" and (unusable := recipe.needing_a_drift):
+        name = "inputs" if unusable[0] == "feedback" else unusable[0]
+        raise ValueError(f"hidden modes have no drift, and take no {name}; drop it, or the model")
+    return recipe
 
 
 def _periods(cycles: Any, labels: Labels) -> list[Any] | None:
@@ -216,22 +207,19 @@ def _periods(cycles: Any, labels: Labels) -> list[Any] | None:
     return periods
 
 
-def _check_model(model: Any, dim: int, driving: Mapping[str, Any], options: Mapping[str, Any]) -> None:
-    if isinstance(model, Model):
-        if model.dim != dim:
-            raise ValueError(f"the model has dim {model.dim}, but the data have {dim} columns")
-    elif isinstance(model, str) and model.partition(":")[0] == "modes":
-        unusable = [*sorted(set(options) - SHARED_OPTIONS), *["inputs"] * bool(driving)]
-        if dim != 1:
-            raise ValueError(
-                f"hidden modes are fitted to one column, not {dim}; pick one with columns (--columns)"
-            )
-        if unusable:
-            raise ValueError(f"hidden modes have no drift, and take no {unusable[0]}; drop it, or the model")
-    elif model is not None:
+def _model(model: Any, dim: int) -> Model | str | None:
+    if isinstance(model, Modes):
+        raise TypeError("model takes the terms of Modes as text: 'modes', or as in 'modes:relax,white'")
+    if isinstance(model, str) and model.partition(":")[0] != "modes":
         raise ValueError(
             f"the only model given by name is 'modes'; for {model!r} use torch_enkbf.models, as in OrnsteinUhlenbeck()"
         )
+    if isinstance(model, str | None):
+        return model
+    drift = as_model(model, dim)
+    if drift.dim != dim:
+        raise ValueError(f"the model has dim {drift.dim}, but the data have {dim} columns")
+    return drift
 
 
 def _is_source(data: Any) -> bool:

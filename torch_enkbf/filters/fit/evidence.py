@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from torch_enkbf.checks.advice import SLOW_TURNS
-from torch_enkbf.filters.fit.recipe import Recipe
+from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.sums.diagnosis import Quantity
 
@@ -94,7 +94,7 @@ def simpler_recipes(recipe: Recipe, estimate: Estimate, risk: float = _RISK) -> 
     if recipe.kind == "poly" and "model" not in recipe.fixed and _top_degree(recipe, estimate) > risk:
         degree = int(recipe.detail) - 1
         linear = degree == 1
-        other = replace(recipe, model="linear" if linear else f"poly:{degree}")
+        other = replace(recipe, model="" if linear else f"poly:{degree}")
         yield Simpler(other, "shape", "a curved drift" if linear else "")
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from torch_enkbf.filters.fit.recipe import Recipe
+from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.results.selection import Selection
 

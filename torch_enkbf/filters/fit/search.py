@@ -14,16 +14,18 @@ from torch_enkbf.filters.fit.evidence import (
     weak_periods,
     without_slow_parts,
 )
-from torch_enkbf.filters.fit.recipe import Recipe
 from torch_enkbf.filters.fit.record import Chunk
 from torch_enkbf.filters.fit.result import amended
+from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.modes.advice import UNEVEN
 from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.results.estimate import Estimate
-from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, WRONG_SHAPE, Advice, Cure
+from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, WRONG_SHAPE, Advice
 
 MOST_PASSES = 16
 _MOST_CHANGES = 5  # in one round of following advice, so that passes are left for the rest
+_HIGHEST_DEGREE = 7
+_MOST_WAVES = 12
 _RISK_BESIDE_A_WALK = 0.1  # lenient, as the data have not asked for that walk
 _MOST_SKIPPED = 0.5  # a column that holds still for longer is a switch or a set point, not a stuck sensor
 _WRONG_SHAPE = "No drift that was tried has the right shape."
@@ -88,16 +90,16 @@ class Search:
         """Return the simplest model that passes or, if none does, the one that came closest."""
         drift = self._simplified(self._followed(first))
         curved = drift.recipe.kind == "poly"
-        if not drift.recipe.allows_modes or (curved and drift.estimate.status != UNSETTLED):
+        if not _allows_modes(drift.recipe) or (curved and drift.estimate.status != UNSETTLED):
             return drift
         # The checks of a drift miss a hidden mode that is faint or close in rate, so Modes is always asked.
-        modes = self._tried(replace(drift.recipe, model="modes", noise=""))
+        modes = self._tried(replace(drift.recipe, model="modes", diffusion=None))
         if modes is None:
             return drift
         modes = self._simplified(self._followed(modes))
         if modes.is_simple:
             # One time scale is a drift's to describe, with the trend and cycles that Modes has left.
-            own = {key: getattr(drift.recipe, key) for key in ("model", "noise", "options")}
+            own = {key: getattr(drift.recipe, key) for key in ("model", "diffusion", "max_gap")}
             same = self._tried(replace(modes.recipe, **own))
             drift = same if same and (same.passes or not drift.passes) else drift
         if any(advice == UNEVEN for advice in modes.estimate.advice):
@@ -157,7 +159,7 @@ class Search:
         for _ in range(_MOST_CHANGES):
             # Gaps that are misread make cycles of their own, so they come first.
             for advice in sorted(trial.estimate.advice, key=lambda advice: advice.kind != "times"):
-                recipe = trial.recipe.following(_with_cure(advice, trial))
+                recipe = _following(trial.recipe, advice)
                 if recipe is None or _is_needless(recipe, trial, advice):
                     continue
                 if any(recipe == old.recipe for old in self._trials):
@@ -199,6 +201,22 @@ class Search:
                     break
             else:
                 return trial
+
+
+def _allows_modes(recipe: Recipe) -> bool:
+    free = "model" not in recipe.fixed and recipe.kind != "angle"
+    return free and recipe.dim == 1 and not recipe.needing_a_drift
+
+
+def _following(old: Recipe, advice: Advice) -> Recipe | None:
+    """Return the recipe that the advice asks for, or None if it names no change that is allowed."""
+    # Hidden modes are tried in any case, and gaps are made outages only once.
+    if advice.cure is None or advice.kind == "modes" or (advice.cure.max_gap and old.max_gap):
+        return None
+    new = old.cured(advice.cure)
+    too_rich = new.model != old.model and new.kind == "poly" and int(new.detail) > _HIGHEST_DEGREE
+    too_many = len(new.forcing.waves) > max(_MOST_WAVES, len(old.forcing.waves))
+    return None if new == old or too_rich or too_many else new
 
 
 def _is_needless(new: Recipe, trial: Trial, advice: Advice) -> bool:
@@ -245,7 +263,7 @@ def _is_enough(drift: Trial, modes: Trial) -> bool:
         return drift.passes and not modes.passes
     if not modes.scales and drift.estimate.modes and drift.estimate.modes[0].rate.upper == math.inf:
         return True  # both find no memory, and only the drift says how fast a mode would have to be
-    learned_noise = bool(drift.recipe.noise) and drift.estimate.status != UNSETTLED
+    learned_noise = bool(drift.recipe.diffusion) and drift.estimate.status != UNSETTLED
     return drift.passes or learned_noise or not modes.passes
 
 
@@ -257,20 +275,6 @@ def _lost(drift: Recipe) -> list[str]:
     )
     noisy = (
         "The noise also varies with the state, which hidden modes cannot describe: to learn how, ask for it "
-        f"(--diffusion {drift.noise})."
+        f"(--diffusion {drift.diffusion})."
     )
-    return [curved] * (drift.kind == "poly") + [noisy] * bool(drift.noise)
-
-
-def _with_cure(advice: Advice, trial: Trial) -> Advice:
-    """``Modes`` names a term that does not decay by its flags alone."""
-    if advice.cure is not None or not advice.flags:
-        return advice
-    if advice.kind == "trend":
-        return advice._replace(cure=Cure(advice.message, "", trend=int(advice.flags[1])))
-    if advice.kind == "cycle":
-        periods = [mode.period for mode in trial.estimate.modes if mode.period]
-        period = min(periods, key=lambda each: abs(math.log(each.mean / float(advice.flags[1]))))
-        kept = trial.recipe.forcing.cycles
-        return advice._replace(cure=Cure(advice.message, "", cycles=(period,), kept_cycles=kept))
-    return advice
+    return [curved] * (drift.kind == "poly") + [noisy] * bool(drift.diffusion)

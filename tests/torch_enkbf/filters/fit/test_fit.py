@@ -226,6 +226,12 @@ def test_given_terms_stay():
     assert enkbf.fit(mode(0), DT, model="modes:relax,white").filter.terms == ("relax", "white")
 
 
+@pytest.mark.parametrize("option", [{"diffusion": "power"}, {"method": "ito"}, {"no_offset": True}])
+def test_what_only_a_flag_can_say_is_refused(option):
+    with pytest.raises(TypeError, match=next(iter(option))):
+        enkbf.fit(mode(1), DT, **option)
+
+
 def test_the_readings_are_limited(monkeypatch):
     monkeypatch.setattr(search, "MOST_PASSES", 1)
     result = enkbf.fit(mode(1) + wave(12), DT)

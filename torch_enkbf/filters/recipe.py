@@ -1,0 +1,174 @@
+"""The one specification of a model and its filter.
+
+The command line's flags and the arguments of ``fit`` both make a ``Recipe``. A cure changes it, the filter is built
+from it, and the flags for ``run`` are printed from it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torch_enkbf import models, noise
+from torch_enkbf.data.labels import Labels
+from torch_enkbf.filters.enkbf import EnKBF
+from torch_enkbf.filters.modes import Modes
+from torch_enkbf.flags import as_flags, as_text, printed
+from torch_enkbf.methods.base import Method
+from torch_enkbf.models.base import Model
+from torch_enkbf.models.forcing import Forcing
+from torch_enkbf.reports.wording import calendar_name
+from torch_enkbf.sums.diagnosis import Cure, Quantity, changes_of
+
+# The fields that a filter takes as arguments of the same name.
+FILTER_FIELDS = ("diffusion", "max_gap", "max_repeats", "method")
+_WITHOUT_FLAG = {"dim", "hold", "options", "given", "given_periods", "spelling"}
+# All that ``Modes`` takes. Any other setting asks for a drift.
+_FOR_MODES = {"model", "trend", "cycles", "harmonics", "dt", "half_life", "max_gap", "max_repeats"}
+_INPUT_FIELDS = {"inputs", "hold", "feedback"}
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that it takes to build a filter. A field that is not listed here is the argument or flag of its name.
+
+    Attributes:
+        dim: The number of columns.
+        model: A drift, or a name as ``--model`` has it. By default ``ou`` for one column, and ``linear`` for more.
+        diffusion: As ``EnKBF`` takes it, or a shape's name as ``--diffusion`` has it.
+        periods: Those of the cycles. One that was given, or is the calendar's, has no error.
+        options: The filter's further arguments.
+        given: The names of the settings that the user gave.
+        given_periods: The cycles that the user gave.
+        spelling: The settings that came as flags, as they were typed: an object cannot be printed as a flag.
+    """
+
+    dim: int
+    model: Model | str = ""
+    no_offset: bool = False
+    diffusion: Any = None
+    max_gap: float | None = None
+    max_repeats: int | None = None
+    method: Method | None = None
+    trend: int = 0
+    periods: tuple[Quantity, ...] = ()
+    harmonics: int = 1
+    inputs: tuple[str, ...] = ()
+    hold: bool = True
+    feedback: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
+    given: frozenset[str] = frozenset()
+    given_periods: tuple[float, ...] = ()
+    spelling: Mapping[str, Any] = field(default_factory=dict)
+
+    def __eq__(self, other: object) -> bool:
+        # Dicts compare by identity first, which a diffusion that is an array needs.
+        return isinstance(other, Recipe) and vars(self) == vars(other)
+
+    def with_given(self, options: Mapping[str, Any], **settings: Any) -> "Recipe":
+        """Add what the user gave: ``options``, and fields by name, with ``cycles`` as numbers. None is not given."""
+        options = {name: value for name, value in options.items() if value is not None}
+        settings = {name: value for name, value in settings.items() if value is not None}
+        given = self.given | {*options, *settings}
+        if "cycles" in settings:
+            periods = Forcing.checked(0, settings.pop("cycles"), 1).cycles
+            exact = tuple(Quantity(period, 0.0, period, period) for period in periods)
+            settings |= {"periods": exact, "given_periods": periods}
+        new = replace(self, **settings, options={**self.options, **options}, given=given)
+        forcing = Forcing.checked(new.trend, 1.0, new.harmonics)  # harmonics may wait for a cycle to be found
+        return replace(new, trend=forcing.trend, harmonics=forcing.harmonics)
+
+    @property
+    def kind(self) -> str:
+        """What comes before the colon in the model's name, such as ``poly``; empty if it has no name."""
+        return self.model.partition(":")[0] if isinstance(self.model, str) else ""
+
+    @property
+    def detail(self) -> str:
+        """What follows the colon in the model's name, such as a degree, a turn or terms."""
+        return self.model.partition(":")[2] if isinstance(self.model, str) else ""
+
+    @property
+    def forcing(self) -> Forcing:
+        periods = tuple(period.mean for period in self.periods)
+        return Forcing(self.trend, periods, self.harmonics if periods else 1)
+
+    @property
+    def fixed(self) -> frozenset[str]:
+        """The names of the choices that the user has made, which no cure changes."""
+        fixed = self.given - _INPUT_FIELDS - {"dt"}
+        if self.given_periods:  # they stay, but others may join them
+            fixed -= {"cycles"}
+        return fixed | {"model"} if self.no_offset or "prior" in fixed else fixed
+
+    @property
+    def needing_a_drift(self) -> list[str]:
+        """The names of the given settings that ``Modes`` cannot take."""
+        driving = [name for name in ("inputs", "feedback") if getattr(self, name)]
+        return sorted(self.given - _FOR_MODES - _INPUT_FIELDS) + driving
+
+    def filter(self) -> EnKBF | Modes:
+        """Build the filter."""
+        arguments = {name: value for name in FILTER_FIELDS if (value := getattr(self, name)) is not None}
+        arguments.update(self.options)
+        if self.kind == "modes":
+            return Modes(self.detail or None, **vars(self.forcing), **arguments)
+        if isinstance(self.diffusion, str):
+            degree = self.diffusion.partition(":")[2]
+            arguments["diffusion"] = noise.Polynomial(int(degree)) if degree else noise.Power()
+        model = self._drift()
+        if self.forcing.names or self.inputs or self.feedback:
+            hold = self.hold if self.inputs else True
+            model = models.Forced(
+                model, **vars(self.forcing), inputs=self.inputs, hold=hold, feedback=self.feedback
+            )
+        return EnKBF(model, **arguments)
+
+    def _drift(self) -> Model:
+        if not isinstance(self.model, str):
+            return self.model
+        offset = not self.no_offset
+        match self.kind or ("ou" if self.dim == 1 else "linear"):
+            case "ou":
+                return models.OrnsteinUhlenbeck(offset=offset)
+            case "linear":
+                return models.Linear(self.dim, offset=offset)
+            case "poly":
+                return models.Polynomial(self.dim, int(self.detail), offset=offset)
+            case "angle":
+                return models.Angle(float(self.detail)) if self.detail else models.Angle()
+            case "random":
+                count, _, scale = self.detail.partition(":")
+                return models.RandomFeatures(self.dim, int(count), length_scale=float(scale or 1))
+        raise ValueError(f"no drift is named {self.model!r}")
+
+    def cured(self, cure: Cure) -> "Recipe":
+        """Return the recipe with those changes of a ``cure`` that leave alone what is fixed."""
+        changes = {name: value for name, value in changes_of(cure).items() if name not in self.fixed}
+        if changes.pop("cycles", None):
+            changes["periods"] = self._periods_after(cure)
+        if not changes.get("periods", self.periods):
+            changes.pop("harmonics", None)
+        return replace(self, **changes)
+
+    def _periods_after(self, cure: Cure) -> tuple[Quantity, ...]:
+        # The period is the one that is printed, so that the command for a live feed gives the same numbers.
+        new = [each._replace(mean=float(printed(each))) if each.std else each for each in cure.cycles]
+        for period in self.given_periods:
+            if period not in cure.kept_cycles and new:  # it stays, and not the correction that was advised
+                new.remove(min(new, key=lambda each: abs(1 / each.mean - 1 / period)))
+        old = [each for each in self.periods if each.mean in (*cure.kept_cycles, *self.given_periods)]
+        return (*old, *(each for each in new if each not in old))
+
+    def flags(self, labels: Labels) -> tuple[str, ...]:
+        """Return the flags with which ``run`` builds the same filter, for a recipe that was made from flags."""
+        found = [period for period in self.forcing.cycles if period not in self.given_periods]
+        cycles = [calendar_name(period, labels) or as_text(period) for period in found]
+        settings: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if name == "periods":
+                settings["cycles"] = [*self.spelling.get("cycle", ()), *cycles]
+            elif name == "harmonics":
+                settings[name] = value if self.forcing.harmonics > 1 else None
+            elif name not in _WITHOUT_FLAG:
+                settings[name] = self.spelling.get(name, value)
+        return as_flags({name: value for name, value in settings.items() if value})
