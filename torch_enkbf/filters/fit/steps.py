@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 
 from torch_enkbf.data.labels import Labels
-from torch_enkbf.filters.fit.recipe import Recipe
 from torch_enkbf.filters.fit.search import MOST_PASSES, Search, Trial
 from torch_enkbf.filters.fit.spikes import Spikes
+from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.reports.wording import calendar_name, with_unit
 from torch_enkbf.sums.diagnosis import UNSETTLED, Mode
 
@@ -50,7 +50,7 @@ def _sensor(search: Search, first: Recipe, last: Recipe) -> Iterator[str]:
 
     if last.kind == "angle" and first.kind != "angle":
         yield f"{finding('angle')}; fitted it as an angle."
-    if last.options.get("max_gap") != first.options.get("max_gap"):
+    if last.max_gap != first.max_gap:
         yield "Found regular gaps in the times, such as weekends, and treated them as outages."
     if last.max_repeats != first.max_repeats:
         yield f"{finding('stuck')}; skipped the rows after {last.max_repeats} repeats."
@@ -103,8 +103,8 @@ def _model(search: Search, first: Recipe, last: Trial, unit: str | None) -> Iter
             yield f"Found white noise of deviation {std:.2g} on each sample, as from a sensor, and {done}."
     if sensing and not sensing.scales and sensing.passes:
         yield "Found no memory from one sample to the next, so any rate is too fast for this step: sample faster."
-    if recipe.noise:
-        shape = "a power of the state" if recipe.noise == "power" else "a polynomial in the state"
+    if recipe.diffusion is not first.diffusion:
+        shape = "a power of the state" if recipe.diffusion == "power" else "a polynomial in the state"
         yield f"Found that the noise varies, and learned it as {shape}."
 
 
