@@ -47,6 +47,9 @@ class Basis(LinearModel):
         self._context = self._context if terms else context_parameters(fn, 1)
         self.needs = needs_of(self._context)
 
+    def __repr__(self) -> str:
+        return "\n  ".join([super().__repr__(), *map(repr, self._terms)])
+
     def features(self, x: Tensor, context: Context | None) -> Tensor:
         if self._terms:
             return torch.stack([term(x, x.new_empty(0), context) for term in self._terms], -1).flatten(-2)

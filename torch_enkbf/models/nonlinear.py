@@ -47,6 +47,9 @@ class Nonlinear(Model):
             self._context = self._formula.context
         self.needs = needs_of(self._context)
 
+    def __repr__(self) -> str:
+        return super().__repr__() + (f"\n  {self._formula!r}" if self._formula else "")
+
     def _linear_form(self) -> LinearModel | None:
         form = None if self._formula is None else _LinearFormula(self._formula, self.dim, self.names)
         return form if form is not None and form.passes_trial() else None
