@@ -1,5 +1,6 @@
 """Short texts that change when a result would: with the file, the filter, the opener or its options."""
 
+import copy
 import hashlib
 import inspect
 import io
@@ -12,6 +13,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 from torch import Tensor
+
+from torch_enkbf.models.formula import Formula
 
 
 def file_stamp(path: Path) -> str:
@@ -54,6 +57,10 @@ class _Describer(cloudpickle.Pickler):
         return None
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Formula):  # it is the same formula before its first call and after
+            unsettled = copy.copy(value)
+            unsettled._convention = None
+            return unsettled.__reduce_ex__(self.proto)
         reduced = super().reducer_override(value)
         if isinstance(value, FunctionType) and reduced is NotImplemented:
             # An importable function is otherwise known by its name alone.

@@ -11,20 +11,22 @@ from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context, Needs
 
 
+def arguments_of(fn: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return those of a function or a module; none for a built-in function, which has no signature."""
+    try:
+        return list(inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn).parameters.values())
+    except (TypeError, ValueError):
+        return []
+
+
 def context_parameters(fn: Callable[..., Any], given: int) -> dict[str, bool]:
     """Return which of ``t`` and ``u`` the function takes after its first ``given`` arguments, and if it must.
 
     A parameter with a default other than None is the function's own setting, and is left alone.
     """
-    try:
-        parameters = list(
-            inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn).parameters.values()
-        )
-    except (TypeError, ValueError):  # built-in functions have no signature
-        return {}
     return {
         p.name: p.default is p.empty
-        for p in parameters[given:]
+        for p in arguments_of(fn)[given:]
         if p.name in ("t", "u")
         and (p.default is p.empty or p.default is None)
         and p.kind is not p.POSITIONAL_ONLY
@@ -79,13 +81,25 @@ def call_user(
     try:
         for part in training:
             part.training = False
-        output = call(dtype)
-    except RuntimeError as error:
-        # A plain function that uses a float32 network or matrix shows its precision only in this way.
-        if dtype is not torch.float64 or not all(word in str(error).lower() for word in ("double", "float")):
-            raise
-        output = call(torch.float32)
+        output = _in_either_precision(call) if dtype is torch.float64 else call(dtype)
     finally:
         for part in training:
             part.training = True
     return validate.real("the model's output", output)
+
+
+def _in_either_precision(call: Callable[[torch.dtype], Any]) -> Any:
+    """A plain function that uses a float32 network or matrix shows its precision only by failing in float64."""
+    try:
+        return call(torch.float64)
+    except (torch.linalg.LinAlgError, torch.OutOfMemoryError):
+        raise  # float32 could only hide these
+    except RuntimeError as error:
+        try:
+            return call(torch.float32)
+        except RuntimeError as again:
+            if repr(again) != repr(
+                error
+            ):  # either may be the fault, and the other a mere clash of precisions
+                raise RuntimeError(f"{error}; and in float32: {again}") from error
+        raise

@@ -45,6 +45,13 @@ def test_a_rerun_opens_nothing_and_gives_the_same():
     assert second.pooled.to_dict() == first.pooled.to_dict()
 
 
+def test_a_formula_is_the_same_after_it_has_been_called():
+    filt = enkbf.EnKBF([torch.sin])
+    again(filt)
+    filt(ou_tracks(1)[0], torch.arange(100.0))
+    assert again(filt).reused == 3
+
+
 def test_new_changed_and_failed_files_are_done_and_gone_ones_leave():
     Path("data/bad.csv").write_text("hello\n")
     again(pool=True)

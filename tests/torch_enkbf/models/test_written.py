@@ -1,5 +1,6 @@
 """Models and priors as users write them give the answers of the built-in ones."""
 
+import copy
 import math
 import pickle
 
@@ -85,6 +86,38 @@ def test_a_list_of_functions_is_a_basis():
     )
 
 
+@pytest.mark.parametrize(
+    ("fn", "shown"),
+    [
+        (lambda x, a: -a * torch.tanh(x), "x as a tensor (n, d)"),
+        (lambda x, a: -a * np.tanh(x), "x as a NumPy array (n, d)"),
+        (lambda x, a: -a * np.tanh(x[0]), "x as a NumPy array (d, n)"),
+        (lambda x, a: -math.sqrt(a) * x, "x as a tensor (n, d), parameters as floats"),
+    ],
+)
+def test_a_formula_shows_how_it_is_called_and_a_copy_keeps_that(fn, shown):
+    model = models.Nonlinear(fn)
+    assert "not called yet" in repr(model)
+    model([1.0], [2.0])
+    assert f"Formula(<lambda>: {shown})" in repr(model)
+    assert repr(copy.deepcopy(model)) == repr(model)
+
+
+def test_a_list_shows_how_each_term_is_called():
+    model = models.Basis([np.sin, cube])
+    model([2.0], [1.0, 1.0])
+    assert "sin: x as a NumPy array" in repr(model) and "cube: x as a tensor" in repr(model)
+
+
+def test_a_formula_may_insist_on_float32_in_its_own_words():
+    def single(x, rate):
+        if x.dtype != torch.float32:
+            raise RuntimeError("single precision only")
+        return -rate * x
+
+    assert models.Nonlinear(single)([1.5], [2.0]).item() == -3
+
+
 def test_a_gradient_passes_through_torch_and_is_refused_by_numpy():
     x = torch.tensor(X, requires_grad=True)
     (found,) = torch.autograd.grad(fitted(lambda x, rate: -rate * x, x).mean[0], x)
@@ -102,6 +135,8 @@ def test_a_gradient_passes_through_torch_and_is_refused_by_numpy():
         (lambda x, a: np.where(x < 0, a * a, a) * x, {}, "not linear in its parameters at these states"),
         (lambda x, a: a if x > 0 else -a, {"prior": PRIOR}, "where in place of if"),
         (lambda x, a: -a * (x - x.mean()), {"prior": PRIOR}, "must take many states"),
+        (lambda x, a: a * np.tanh(x) * np.gradiant(x), {"prior": PRIOR}, "no attribute 'gradiant'"),
+        (lambda x, a: a * x @ torch.ones(1, 1) @ torch.ones(3, 1), {"prior": PRIOR}, "cannot be multiplied"),
         (lambda x: -x, {}, "must name its parameters"),
         ([np.sin, 3], {}, "list or a dict of functions"),
         (models.OrnsteinUhlenbeck, {}, "model must be"),
