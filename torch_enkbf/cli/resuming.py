@@ -1,5 +1,6 @@
 """What lets a run survive: its checkpoint, and an orderly stop on a signal."""
 
+import errno
 import signal
 import threading
 import time
@@ -10,9 +11,9 @@ from typing import Any, Self
 
 import torch_enkbf as enkbf
 from torch_enkbf.cli import terminal
-from torch_enkbf.cli.locking import locked
 
 _HANG_UP = getattr(signal, "SIGHUP", None)  # Windows has none.
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 class Checkpoint:
@@ -73,19 +74,29 @@ class Checkpoint:
 @contextmanager
 def reserved(path: Path) -> Iterator[None]:
     """Keep other runs off a checkpoint. This also shows now that a later save has somewhere to go."""
+    from filelock import FileLock, Timeout
+
+    # The checkpoint is replaced at each save, so a hidden file beside it carries the lock.
+    target = path.resolve()
+    hidden = target.parent / f".{target.name}.lock"
     with ExitStack() as stack:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             if path.exists() and not path.is_file():
                 raise ValueError(f"{path} is not a file; give --checkpoint a name such as state.pt")
-            stack.enter_context(locked(path))
-        except BlockingIOError:
+            stack.enter_context(FileLock(hidden, timeout=0))
+        except Timeout:
             raise ValueError(
                 f"another run is using the checkpoint {path}; stop it, or give --checkpoint another file"
             ) from None
         except OSError as error:
-            raise _unwritable(path, error) from None
-        yield
+            if error.errno not in _NO_LOCKS:  # a file system without locks is no reason to refuse the run
+                raise _unwritable(path, error) from None
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # filelock would leave it behind
+                hidden.unlink()
 
 
 def recall_header(path: Path, source: Any) -> None:

@@ -1,3 +1,4 @@
+import errno
 import os
 import signal
 import subprocess
@@ -78,6 +79,16 @@ def test_a_second_run_on_one_checkpoint_is_refused(cli, ou_csv, uninterrupted, m
     assert numbers(cli("run", ou_csv, *SAVING).json) == uninterrupted
     assert ["another run is using" in result.refusal for result in second] == [True, True]
     assert cli("run", ou_csv, *SAVING).code == 0
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_a_file_system_without_locks_still_takes_a_checkpoint(cli, ou_csv, uninterrupted, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    assert numbers(cli("run", ou_csv, *SAVING).json) == uninterrupted
+    assert sorted(Path().iterdir()) == [ou_csv, STATE]
 
 
 # Kills itself in its fourth save, just before the new file takes the old one's place.
