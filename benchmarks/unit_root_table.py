@@ -1,6 +1,6 @@
 """Simulate the table that corrects intervals near a unit root.
 
-python benchmarks/unit_root_table.py > torch_enkbf/results/unit_root_table.py
+python benchmarks/unit_root_table.py > torch_enkbf/results/unit_root_table.csv
 
 Each path is an Ornstein-Uhlenbeck process on a record of length 1, fitted together with a polynomial in time.
 ``torch_enkbf/results/unit_root.py`` says how the table is read.
@@ -58,11 +58,7 @@ def row(rate, statistic, std, dof):
         grid = np.geomspace(1, 1e4, 200)
         student = np.interp(dof, grid, stdtrit(grid, ndtr(z)))
         shifts.append(np.quantile((statistic - student) / share, ndtr(z)))
-    return (
-        f"({usual * SAMPLES * np.exp(rate / SAMPLES):.2f}, "
-        + ", ".join(f"{shift:.2f}" for shift in shifts)
-        + ")"
-    )
+    return ",".join(f"{value:.2f}" for value in (usual * SAMPLES * np.exp(rate / SAMPLES), *shifts))
 
 
 def main():
@@ -71,14 +67,10 @@ def main():
         random = np.random.default_rng(0)  # the same noise for every rate keeps the table smooth
         results = np.concatenate([fits(rate, random) for _ in range(PATHS // BATCH)], 2)
         rows.append([row(rate, *result) for result in results])
-    print(
-        f'"""Written by benchmarks/unit_root_table.py, from {PATHS:,} paths. ``unit_root.py`` reads it."""\n'
-    )
-    print(f"TERMS = {TERMS}\nRATES = {RATES}\nDEVIATES = {DEVIATES}")
-    print("# By terms, then by rate: the median standard error, and the shift of each deviate.\nTABLE = (")
-    for column in zip(*rows, strict=True):
-        print("    (\n" + "".join(f"        {text},\n" for text in column) + "    ),")
-    print(")")
+    print("terms", "rate", "std", *DEVIATES, sep=",")
+    for terms, column in zip(TERMS, zip(*rows, strict=True), strict=True):
+        for rate, text in zip(RATES, column, strict=True):
+            print(terms, rate, text, sep=",")
 
 
 if __name__ == "__main__":

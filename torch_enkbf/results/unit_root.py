@@ -6,30 +6,32 @@ Hansen 1999). A quantile is Student's plus a shift, which a table gives by rate�
 
 The table is for a state that only noise moves. An input or a transient shrinks the error, and with it the shift,
 so each shift is scaled by the error's ratio to its usual size. All rates and errors here are in units of 1/T.
+
+benchmarks/unit_root_table.py writes unit_root_table.csv. A row has the terms, the rate, the median standard error,
+and the shift of each normal deviate that heads a column.
 """
 
 from functools import cache
+from importlib import resources
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.results.unit_root_table import DEVIATES, RATES, TABLE, TERMS
-
 _BEYOND = (4.0, 16.0, 1e2, 1e4, 1e8)  # multiples of the table's last rate; shifts fall as 1/√rate out there
 
 
 @cache
-def _table(deviate: float) -> tuple[Tensor, Tensor]:
-    """Return the rates, and ``(terms, 3, rates)``: the usual error, and the shifts at ``deviate`` and minus that."""
-    table, root = np.array(TABLE), np.sqrt(_BEYOND)
-    shares = np.array(
-        [[np.interp(z, DEVIATES, row) for row in np.eye(len(DEVIATES))] for z in (deviate, -deviate)]
-    )
-    near = np.concatenate([table[..., :1], table[..., 1:] @ shares.T], -1).swapaxes(1, 2)
+def _table(deviate: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the terms, the rates, and ``(terms, 3, rates)``: the usual error, and the shifts at ±``deviate``."""
+    heading, *lines = (resources.files(__package__) / "unit_root_table.csv").read_text("ascii").splitlines()
+    deviates, rows = np.array(heading.split(",")[3:], float), np.loadtxt(lines, delimiter=",")
+    terms, rates, root = np.unique(rows[:, 0]), np.unique(rows[:, 1]), np.sqrt(_BEYOND)
+    at_deviate = [[row[2], *np.interp([deviate, -deviate], deviates, row[3:])] for row in rows]
+    near = np.reshape(at_deviate, (len(terms), len(rates), 3)).swapaxes(1, 2)
     far = near[..., -1:] * np.stack([root, 1 / root, 1 / root])
-    rates = np.array([*RATES, *(RATES[-1] * factor for factor in _BEYOND)])
-    return torch.from_numpy(rates), torch.from_numpy(np.concatenate([near, far], -1))
+    rates, table = np.append(rates, rates[-1] * np.array(_BEYOND)), np.concatenate([near, far], -1)
+    return torch.from_numpy(terms), torch.from_numpy(rates), torch.from_numpy(table)
 
 
 def _passed(x: Tensor, grid: Tensor) -> Tensor:
@@ -48,10 +50,8 @@ def shifts(
         quantile: Student's, for the level whose normal quantile is ``deviate``.
     """
     with torch.inference_mode(False):  # what is cached may later be saved for a gradient
-        rates, table = (part.to(rate.device) for part in _table(deviate))
-    rows = table[0] + torch.einsum(
-        "...t,tcr->...cr", _passed(terms, rate.new_tensor(TERMS)), table.diff(dim=0)
-    )
+        counts, rates, table = (part.to(rate.device) for part in _table(deviate))
+    rows = table[0] + torch.einsum("...t,tcr->...cr", _passed(terms, counts), table.diff(dim=0))
     usual, above, below = rows.unbind(-2)
     ratio, share = std[..., None] / usual, (1 + terms).clamp(0, 1)[..., None]
     # Many short tracks have a larger error and smaller shifts. One track with outages has as many runs, but its
