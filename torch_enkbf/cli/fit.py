@@ -53,7 +53,7 @@ class Fixing(Fitting):
         cycles = [parse_cycle(text, source.report.time_unit) for text in texts]
         forcing = {"cycles": cycles if self.cycle else None, "inputs": source.inputs}
         recipe = replace(self, cycle=texts).recipe(source.dim, forcing)  # run has no --cycle none
-        if recipe.no_offset:
+        if recipe.no_offset:  # fit's own refusals name only what Python can give
             check_modes(recipe)
         return searchable(recipe)
 
@@ -104,9 +104,8 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
             "drive it with --inputs"
         )
     if result._missing is not None and not (reading.transform or reading.increments):
-        reading = replace(
-            reading, missing=",".join(filter(None, [reading.missing, as_text(result._missing)]))
-        )
+        codes = filter(None, [reading.missing, as_text(result._missing)])
+        reading = replace(reading, missing=",".join(codes))
     flags = [*as_flags(reading.keywords()), *result._recipe.flags(labels)]
     command = shlex.join(["torch-enkbf", "run", address, *flags, *["--select"] * output.select])
     result = replace(result, command=command)

@@ -108,9 +108,8 @@ class Formula:
                         return convention
                 except Exception as error:  # the user's code can raise anything
                     failures[convention] = error
-            cause = next(
-                (e for tried, e in failures.items() if self._is_its_own_fault(e, tried, trial)), None
-            )
+            faults = (e for tried, e in failures.items() if self._is_its_own_fault(e, tried, trial))
+            cause = next(faults, None)
         raise ValueError(
             f"the function {getattr(self.fn, '__name__', self.fn)} must take many states x at once, (n, {dim}), and "
             f"return the drift of each, but {f'it failed ({cause})' if cause else 'it mixes the rows'}; write it "

@@ -98,8 +98,7 @@ def _in_either_precision(call: Callable[[torch.dtype], Any]) -> Any:
         try:
             return call(torch.float32)
         except RuntimeError as again:
-            if repr(again) != repr(
-                error
-            ):  # either may be the fault, and the other a mere clash of precisions
+            # If they differ, either may be the fault, and the other a mere clash of precisions.
+            if repr(again) != repr(error):
                 raise RuntimeError(f"{error}; and in float32: {again}") from error
         raise
