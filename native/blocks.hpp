@@ -8,8 +8,8 @@
 #include "arrays.hpp"
 #include "products.hpp"
 
-constexpr Index TABLE_BLOCKS = 256;   // so that a small model's table stays in the processor's first cache
-constexpr Index LOADED_STEPS = 1024;  // the most that `BlockLoader::load` takes
+constexpr Index TABLE_BLOCKS = 512;   // so that a small model's table stays in the processor's first cache
+constexpr Index LOADED_STEPS = 2048;  // the most that `BlockLoader::load` takes
 
 // Scratch rows. Each starts a cache line, and has room for a few values in front of it.
 class Table {
