@@ -27,10 +27,10 @@ double series(double square) {
     return value;
 }
 
-// Fill in a wave at the times `t + shift`. Unlike calls of the library's sin and cos, this is vectorised.
-void fill_wave(const double* t, double shift, double period, Index n, double* cos, double* sin) {
+// Fill in a wave at the times `t`. Unlike calls of the library's sin and cos, this is vectorised.
+void fill_wave(const double* t, double period, Index n, double* cos, double* sin) {
     // The remainder is exact, so epoch times keep all their digits.
-    const double start = t[0], turns = std::fmod(start + shift, period) / period, frequency = 1 / period;
+    const double start = t[0], turns = std::fmod(start, period) / period, frequency = 1 / period;
 #pragma omp simd
     for (Index i = 0; i < n; ++i) {
         const double phase = turns + (t[i] - start) * frequency, u = phase - std::rint(phase);
@@ -40,9 +40,9 @@ void fill_wave(const double* t, double shift, double period, Index n, double* co
     }
 }
 
-void fill_terms(Index first, Index last, const std::tuple<Input<1>, double, Input<1>, double, Input<3>>& context,
+void fill_terms(Index first, Index last, const std::tuple<Input<1>, Input<1>, Input<3>>& context,
                 const Input<2>& origins, Index trend, const Input<1>& periods, const Output<3>& out) {
-    const auto& [t, t_shift, elapsed, elapsed_shift, u] = context;
+    const auto& [t, elapsed, u] = context;
     const Index batch = size(out), n = size(t), inputs = size(origins, 1) - 1;
     require_streams(first, last, batch);
     require_counters({trend, inputs});
@@ -63,14 +63,14 @@ void fill_terms(Index first, Index last, const std::tuple<Input<1>, double, Inpu
                 gather(input, at(u, b, start) + j, size(u, 2), count);
                 for (Index i = 0; i < count; ++i) input[i] -= origin;
             }
-            const double *const times = at(elapsed, start), origin = *at(origins, b, inputs) - elapsed_shift;
+            const double *const times = at(elapsed, start), origin = *at(origins, b, inputs);
             for (Index power = 0; power < trend; ++power) {
                 double* const term = row(inputs + power);
                 const double* const lower = power ? row(inputs + power - 1) : nullptr;
                 for (Index i = 0; i < count; ++i) term[i] = (times[i] - origin) * (power ? lower[i] : 1.0);
             }
             for (Index j = 0, term = inputs + trend; j < size(periods); ++j, term += 2)
-                fill_wave(at(t, start), t_shift, *at(periods, j), count, row(term), row(term + 1));
+                fill_wave(at(t, start), *at(periods, j), count, row(term), row(term + 1));
         }
 }
 

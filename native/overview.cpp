@@ -1,17 +1,17 @@
 // The loops that keep the overview of a stream: see checks/overview.py.
 //
-// A first pass, the *survey*, changes no state. It finds a chunk's extremes and its sums over *cells* of 32 samples,
-// counted from the stream's start. It waits for memory, so the rest reads the survey and seldom the samples.
+// One pass over the samples finds their extremes, and their sums over *cells* of 32 samples, counted from the stream's
+// start. Long blocks are then summed from the cells.
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <vector>
 
 #include "module.hpp"
 
 namespace {
 
 constexpr Index CELL = 32, MOST_WATCHED = 4;
-constexpr Index AHEAD = 8 * CELL;  // samples that are on their way from memory
 constexpr double INFINITE = std::numeric_limits<double>::infinity();
 
 // All are kept as maxima. The last is the least change, negated, which is 0 if a value repeats.
@@ -19,11 +19,10 @@ enum Extreme : Index { NEGATED_LOWEST, HIGHEST, JUMP, REPEATS, EXTREMES };
 enum RunColumn : Index { RUNS, SAMPLES, TOTAL };
 enum BlockColumn : Index { TIME_SUM, VALUES };
 
-Index cell_count(Index before, Index n) { return (before % CELL + n + CELL - 1) / CELL; }
-
-// Survey one stream. The samples are read as one flat array, so each lane of a vector keeps to one coordinate.
+// Fill in one stream's extremes and cells. The samples are read as one flat array, so each lane of a vector keeps to
+// one coordinate.
 template <Index Dim>
-void survey_stream(const double* previous, const double* x, Index n, Index before, double* extremes, double* cells) {
+void survey(const double* previous, const double* x, Index n, Index before, double* extremes, double* cells) {
     constexpr Index LANES = 8 * Dim;
     double lowest[LANES], highest[LANES], jump[LANES], least[LANES];
     for (Index lane = 0; lane < LANES; ++lane) lowest[lane] = least[lane] = INFINITE;
@@ -38,7 +37,6 @@ void survey_stream(const double* previous, const double* x, Index n, Index befor
     for (Index start = 0, stop = CELL - before % CELL; start < n; start = stop, stop += CELL, cells += Dim) {
         const double* const values = x + start * Dim;
         if (start > 0 && stop <= n) {
-            for (Index i = 0; stop + AHEAD <= n && i < CELL * Dim; i += 8) prefetch(values + AHEAD * Dim + i);
             double sums[LANES];
 #pragma omp simd
             for (Index lane = 0; lane < LANES; ++lane) {
@@ -69,34 +67,7 @@ void survey_stream(const double* previous, const double* x, Index n, Index befor
     }
 }
 
-void check_survey(const Input<2>& previous, const Input<3>& x, Index before, const Output<3>& extremes,
-                  const Output<3>& cells) {
-    const Index batch = size(x), n = size(x, 1), dim = size(x, 2);
-    require(n > 0 && dim > 0 && dim <= MOST_WATCHED, "x must have samples of 1 to 4 coordinates");
-    require_counters({before});
-    require_shape("x", x, {});
-    require_shape("previous", previous, {batch, dim});
-    require_shape("extremes", extremes, {batch, dim, EXTREMES});
-    require_shape("cells", cells, {batch, cell_count(before, n), dim});
-}
-
-// Returns the largest size of a value, or NaN if one is missing.
-double survey(Index first, Index last, const Input<2>& previous, const Input<3>& x, Index before,
-              const Output<3>& extremes, const Output<3>& cells) {
-    require_streams(first, last, size(x));
-    check_survey(previous, x, before, extremes, cells);
-    constexpr decltype(&survey_stream<1>) by_dim[] = {survey_stream<1>, survey_stream<2>, survey_stream<3>,
-                                                      survey_stream<4>};
-    const Index dim = size(x, 2);
-    double largest = 0, total = 0;  // a NaN may slip through the extremes, but not through a sum
-    for (Index b = first; b < last; ++b) {
-        by_dim[dim - 1](at(previous, b), at(x, b), size(x, 1), before, at(extremes, b), at(cells, b));
-        total += sum(at(cells, b), size(cells, 1) * dim);
-        for (Index a = 0; a < dim; ++a)
-            largest = std::max({largest, *at(extremes, b, a, NEGATED_LOWEST), *at(extremes, b, a, HIGHEST)});
-    }
-    return std::isnan(total) ? total : largest;
-}
+constexpr decltype(&survey<1>) SURVEYS[MOST_WATCHED] = {survey<1>, survey<2>, survey<3>, survey<4>};
 
 // Count a coordinate's runs of equal values by the octave of their length. `open` holds how often the latest value
 // has been repeated and, if it has, that value.
@@ -177,16 +148,16 @@ void shift(const double* window, Index count, Index columns, Index dropped, doub
 using SampleFields = std::tuple<Input<2>, Input<3>, Input<3>, Input<1>, double>;
 using StateFields = std::tuple<Output<3>, Output<3>, Output<3>, Output<3>, Output<4>, Output<3>>;
 
-void add_to_overview(Index first, Index last, const SampleFields& sample_fields,
-                     const std::tuple<Output<3>, Output<3>>& surveyed, const StateFields& state, const Indices& lengths,
-                     std::tuple<Index, Index, Index, Index, Index, Index> counters) {
+void add_to_overview(Index first, Index last, const SampleFields& sample_fields, const StateFields& state,
+                     const Indices& lengths, std::tuple<Index, Index, Index, Index, Index, Index> counters) {
     const auto& [previous, x, u, dt, time] = sample_fields;
-    const auto& [found, cells] = surveyed;
     const auto& [blocks, reviewed, filling, extremes, runs, open_run] = state;
     const auto [before, length, was_due, review, due, windows] = counters;
     const Index batch = size(x), n = size(x, 1), watched = size(x, 2), columns = VALUES + watched + size(u, 2);
     require_streams(first, last, batch);
-    check_survey(previous, x, before, found, cells);
+    require(n > 0 && watched > 0 && watched <= MOST_WATCHED, "x must have samples of 1 to 4 coordinates");
+    require_shape("x", x, {});
+    require_shape("previous", previous, {batch, watched});
     require_shape("u", u, {batch, n});
     require_shape("dt", dt, {size(dt) == 1 ? 1 : n});
     require_shape("blocks", blocks, {batch, ANY, columns + 1 + watched});
@@ -196,21 +167,23 @@ void add_to_overview(Index first, Index last, const SampleFields& sample_fields,
     require_shape("runs", runs, {batch, watched, std::max(size(runs, 2), Index{1}), 3});
     require_shape("open_run", open_run, {batch, watched, 2});
     require_indices("lengths", lengths, ANY, 1, 1 << 30);
-    require_counters({length, was_due, review, due, windows});
+    require_counters({before, length, was_due, review, due, windows});
     require(length > 0 && length < Index{1} << 40 && n < 1 << 30 && before + n <= length * size(blocks, 1),
             "the samples do not fit in the blocks");
     require(windows <= size(lengths), "there are more windows than lengths");
 
+    std::vector<double> found(watched * EXTREMES), cells((before % CELL + n + CELL - 1) / CELL * watched);
     for (Index b = first; b < last; ++b) {
+        SURVEYS[watched - 1](at(previous, b), at(x, b), n, before, found.data(), cells.data());
         for (Index a = 0; a < watched; ++a) {
             double* const own = at(extremes, b, a);
-            for (Index k = 0; k < REPEATS; ++k) own[k] = std::max(own[k], *at(found, b, a, k));
-            if (*at(found, b, a, REPEATS) == 0 || *at(open_run, b, a) > 0)
+            for (Index k = 0; k < REPEATS; ++k) own[k] = std::max(own[k], found[a * EXTREMES + k]);
+            if (found[a * EXTREMES + REPEATS] == 0 || *at(open_run, b, a) > 0)
                 count_runs(*at(previous, b, a), at(x, b) + a, watched, n, at(open_run, b, a), at(runs, b, a),
                            size(runs, 2));
         }
         const double* const inputs = size(u, 2) ? at(u, b) : nullptr;
-        const Samples samples{at(x, b), inputs,     at(cells, b), dt.data(),     n,
+        const Samples samples{at(x, b), inputs,     cells.data(), dt.data(),     n,
                               watched,  size(u, 2), before,       size(dt) == 1, time};
         add_to_blocks(samples, at(blocks, b), size(blocks, 1), size(blocks, 2), length, 0);
         for (Index window = 0; window < windows; ++window) {
@@ -228,8 +201,4 @@ void add_to_overview(Index first, Index last, const SampleFields& sample_fields,
 
 }  // namespace
 
-void bind_overview(nb::module_& module) {
-    module.attr("CELL") = CELL;
-    bind(module, "survey", survey);
-    bind(module, "add_to_overview", add_to_overview);
-}
+void bind_overview(nb::module_& module) { bind(module, "add_to_overview", add_to_overview); }

@@ -6,13 +6,6 @@
 
 using Index = std::int64_t;
 
-// Ask for a value to be brought from memory, well before it is read.
-inline void prefetch([[maybe_unused]] const double* value) {
-#ifdef __GNUC__
-    __builtin_prefetch(value);
-#endif
-}
-
 inline double sum(const double* values, Index n) {
     double total = 0;
 #pragma omp simd reduction(+ : total)

@@ -10,14 +10,13 @@ then holds its last sample: the time, and the coordinates. The loops over the sa
 
 from bisect import bisect_right
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_enkbf.data.accumulator import Accumulator
-from torch_enkbf.data.magnitude import LARGEST
 from torch_enkbf.data.steps import TIMES, Steps
 from torch_enkbf.numerics.arrays import array, contiguous
 from torch_enkbf.numerics.native import loops, over_streams
@@ -64,29 +63,6 @@ class OverviewState(State):
     steps: int = 0
     pooled: int = 0
     time: float = 0.0
-
-
-class Access:
-    """Which of a state's tensors no estimate shares, so that they may be rewritten."""
-
-    owns_blocks = owns_reviewed = False
-
-    def share(self) -> None:
-        self.owns_blocks = self.owns_reviewed = False
-
-
-class Survey(NamedTuple):
-    """What a first pass has found in some samples. A *cell* is 32 samples, counted from the stream's start.
-
-    Attributes:
-        extremes: The three that an overview keeps, then the least change, negated, ``(batch, watched, 4)``.
-        cells: The sum of the samples in each cell, ``(batch, cells, watched)``.
-        ordinary: Whether no value is missing or enormous.
-    """
-
-    extremes: np.ndarray
-    cells: np.ndarray
-    ordinary: bool
 
 
 class Blocks(NamedTuple):
@@ -147,96 +123,66 @@ class Overview(Accumulator[OverviewState]):
     def advance(self, state: OverviewState, steps: Steps) -> None:
         if not steps.x.is_cpu:
             _move(state, torch.device("cpu"))
-        inputs = None
-        if steps.context is not None:
+        previous, x = array(steps.previous), steps.x.numpy(force=True)
+        inputs, dt, done = np.empty((len(x), len(steps.dt), 0)), steps.dt, 0
+        if steps.context is not None and steps.context.shape[2] > TIMES:
             given = steps.context[..., TIMES : TIMES + INPUTS]
             inputs = array(given[:, :-1] if self.hold else (given[:, :-1] + given[:, 1:]) / 2)
-        previous, x = steps.previous.numpy(force=True), steps.x.numpy(force=True)
-        self.advance_arrays(state, previous, x, inputs, steps.dt, steps.even, None, Access())
+            if state.steps == 0:  # only now is their number certain
+                state.blocks, state.reviewed, state.filling = self._windows(state.blocks, inputs.shape[2])
+        while done < len(dt):
+            if state.steps == BLOCKS * state.length:
+                self._make_room(state)
+            rows = slice(done, done + BLOCKS * state.length - state.steps)
+            before = (x[:, done - 1] if done else previous)[:, : self.watched]
+            self._add(state, before, x[:, rows, : self.watched], inputs[:, rows], dt[rows], steps.even)
+            done = rows.stop
         if not steps.x.is_cpu:
             _move(state, steps.x.device)
 
-    def survey(self, state: OverviewState, previous: np.ndarray, x: np.ndarray) -> Survey:
-        """Survey the next samples of the watched coordinates. This changes nothing."""
-        batch, count, _ = x.shape
-        cells = np.empty((batch, (state.steps % loops.CELL + count - 1) // loops.CELL + 1, self.watched))
-        extremes = np.empty((batch, self.watched, 4))
-        sizes = over_streams(loops.survey, batch, count // 4, previous, x, state.steps, extremes, cells)
-        return Survey(extremes, cells, all(size < LARGEST for size in sizes))
-
-    def advance_arrays(
-        self,
-        state: OverviewState,
-        previous: np.ndarray,
-        x: np.ndarray,
-        inputs: np.ndarray | None,
-        dt: np.ndarray,
-        even: bool,
-        found: Survey | None,
-        access: Access,
-    ) -> None:
-        """As ``advance``, for the inputs during each step, and with the survey of ``x`` if there is one."""
-        inputs, done = np.empty((len(x), len(dt), 0)) if inputs is None else inputs, 0
-        if state.steps == 0 and inputs.shape[2]:  # only now is their number certain
-            state.blocks, state.reviewed, state.filling = self._windows(state.blocks, inputs.shape[2])
-        while done < len(dt):
-            if state.steps == BLOCKS * state.length:
-                self._make_room(state, access)
-            rows = slice(done, done + BLOCKS * state.length - state.steps)
-            before = contiguous((x[:, done - 1] if done else previous)[:, : self.watched])
-            own, steps = contiguous(x[:, rows, : self.watched]), dt[rows]
-            surveyed = found if found and len(steps) == len(dt) else self.survey(state, before, own)
-            samples = (
-                before,
-                own,
-                contiguous(inputs[:, rows]),
-                steps[:1] if even else contiguous(steps),
-                state.time,
-            )
-            self._add(state, samples, surveyed, access)
-            state.time += len(steps) * steps.item(0) if even else float(steps.sum())
-            done += len(steps)
-
-    def _make_room(self, state: OverviewState, access: Access) -> None:
+    def _make_room(self, state: OverviewState) -> None:
         """Merge the blocks in pairs or, if the older half is forgotten by now, drop that."""
         old, half, sums = state.blocks.numpy(), BLOCKS // 2, state.blocks.shape[2] - self.watched - 1
-        blocks, access.owns_blocks = old if access.owns_blocks else np.empty(old.shape), True
+        blocks = np.zeros(old.shape)  # estimates keep the old ones for their pictures
         extremes, runs = state.extremes.numpy(), state.runs.numpy()
         if self.half_life is not None and state.time - old[0, 0, sums] > _HALF_LIVES * self.half_life:
             blocks[:, :half], state.steps = old[:, half:], state.steps // 2
         else:
-            merged = old[:, 1::2].copy()  # which has the later block's last sample
-            merged[..., :sums] += old[:, ::2, :sums]
-            blocks[:, :half] = merged
+            blocks[:, :half] = old[:, 1::2]  # which have the later block's last sample
+            blocks[:, :half, :sums] += old[:, ::2, :sums]
             extremes, runs = (
                 np.maximum(state.older_extremes.numpy(), extremes),
                 state.older_runs.numpy() + runs,
             )
             state.length *= 2
-        blocks[:, half:] = 0.0
         new = blocks, extremes, runs, np.full(extremes.shape, -np.inf), np.zeros(runs.shape)
         state.blocks, state.older_extremes, state.older_runs, state.extremes, state.runs = map(
             torch.from_numpy, new
         )
 
-    def _add(self, state: OverviewState, samples: tuple[Any, ...], found: Survey, access: Access) -> None:
-        """Add samples that fit in the blocks."""
-        batch, count, _ = samples[1].shape
-        before, after = state.steps, state.steps + count
+    def _add(
+        self,
+        state: OverviewState,
+        previous: np.ndarray,
+        x: np.ndarray,
+        inputs: np.ndarray,
+        dt: np.ndarray,
+        even: bool,
+    ) -> None:
+        """Add samples that fit in the blocks, with the ``inputs`` during each step."""
+        before, after = state.steps, state.steps + len(dt)
         was_due, review = last_review(before) + _between_reviews(before), last_review(after)
         # A window starts to fill once the blocks are as long as its own, and is read once they are longer.
         windows = bisect_right(_WINDOW_LENGTHS, state.length) if after > BLOCKS // 2 else 0
-        if (
-            windows and review >= was_due and not access.owns_reviewed
-        ):  # estimates keep the old ones for their pictures
-            state.reviewed, access.owns_reviewed = state.reviewed.clone(), True
+        if windows and review >= was_due:  # they are written anew, and estimates keep the old ones
+            state.reviewed = zeros(state.reviewed, *state.reviewed.shape[1:])
+        samples = *map(contiguous, (previous, x, inputs, dt[:1] if even else dt)), state.time
         tensors = state.blocks, state.reviewed, state.filling, state.extremes, state.runs, state.open_run
-        arrays = tuple(each.numpy() for each in tensors)
+        arrays = tuple(map(Tensor.numpy, tensors))
         counters = before, state.length, was_due, review, review + _between_reviews(after), windows
-        over_streams(
-            loops.add_to_overview, batch, count, samples, found[:2], arrays, _WINDOW_LENGTHS, counters
-        )
+        over_streams(loops.add_to_overview, len(x), len(dt), samples, arrays, _WINDOW_LENGTHS, counters)
         state.steps = after
+        state.time += len(dt) * dt.item(0) if even else float(dt.sum())
 
     def levels(self, state: OverviewState, stream: int = 0) -> list[Blocks]:
         """Return a stream's windows, finest first, then its whole record, as they stood at the last review."""

@@ -1,28 +1,22 @@
 """The interface of everything that keeps running sums of a stream."""
 
-from collections.abc import Callable
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
 from torch import Tensor
 
-from torch_enkbf.data.steps import ContextArrays, Steps
+from torch_enkbf.data.steps import Steps
 from torch_enkbf.numerics.state import AnyState
-
-# Takes the state, then the fields of ``Steps`` as contiguous arrays. It returns False, with the sums unchanged, if they
-# must go to ``advance`` after all.
-ArrayAdvance = Callable[[Any, np.ndarray, np.ndarray, np.ndarray, bool, ContextArrays | None], bool]
 
 
 class Accumulator(Generic[AnyState]):
     """Holds settings only: the state is passed in, and changed in place.
 
-    The result must not depend on how the steps are cut into calls of ``advance``. To refuse data, raise in ``check``,
-    or in ``advance`` before anything is changed in place.
+    The result must not depend on how the steps are cut into calls of ``advance``. To refuse data, raise in ``check``.
+    A filter's rule may also raise in ``advance``, if it says that it ``can_refuse``.
     """
 
     can_refuse = False  # whether finite data can be refused; if not, single samples may wait in a buffer
-    takes_arrays = False  # whether ``array_advance`` may give anything
 
     def empty(self, like: Tensor, seed: int) -> AnyState:
         """Return the state of ``len(like)`` streams without data."""
@@ -41,9 +35,9 @@ class Accumulator(Generic[AnyState]):
     def advance(self, state: AnyState, steps: Steps) -> None:
         raise NotImplementedError
 
-    def array_advance(self, state: AnyState) -> ArrayAdvance | None:
-        """Return a quicker form of ``room`` and ``advance`` for this state, if there is one."""
-        return None
+    def takes_at_once(self, state: AnyState, dt: np.ndarray, batch: int) -> bool:
+        """Whether one ``advance`` will take all the steps ``dt``, and if it refuses, do so before it writes."""
+        return False
 
     def interrupt(self, state: AnyState, time: float) -> None:
         """Drop what is unfinished, as an outage of that long has passed."""

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.data.steps import ContextArrays, Needs, Steps
+from torch_enkbf.data.steps import TIMES, Needs, Steps
 from torch_enkbf.data.timing import KNOWN_AFTER, find_steps, settle
 from torch_enkbf.numerics.state import State
 
@@ -38,7 +38,10 @@ class Chunk(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """A chunk's valid rows, with the step ``dt`` before each, and the rows that end an outage."""
+    """A chunk's n valid rows, with the step ``dt`` before each, and the rows that end an outage.
+
+    The ``context`` has n + 1 rows, of which the first is that of the point before the chunk.
+    """
 
     x: Tensor
     context: Tensor | None
@@ -50,7 +53,12 @@ class Samples(NamedTuple):
         """Return a copy of one state with its context, ``(batch, ...)``."""
         if self.context is None:
             return torch.select_copy(self.x, 1, row)
-        return torch.cat([self.x[:, row], self.context[:, row]], -1)
+        return torch.cat([self.x[:, row], self.context[:, row % len(self.dt) + 1]], -1)
+
+    def points(self, rows: slice) -> Tensor:
+        """Return some states with their context, ``(batch, n, ...)``."""
+        x = self.x[:, rows]
+        return x if self.context is None else torch.cat([x, self.context[:, 1:][:, rows]], -1)
 
     def unwrapped(self, last: Tensor | None, circle: float | None) -> "Samples":
         """Add whole turns to angles, so that no step from the ``last`` point on is longer than half a turn."""
@@ -66,20 +74,13 @@ class Samples(NamedTuple):
         A run may have no step, as when a sample stands alone between two outages.
         """
         x, context, dt, outages, even = self
-        count, dim = len(dt), x.shape[-1]
-        for number, (start, stop) in enumerate(zip([0, *outages], [*outages, count], strict=True)):
-            if start == stop:
-                continue
-            outage = float(dt[start]) if number else None
-            if number or last is None:
-                around = None if context is None else context[:, start:stop]
-                previous, start = x[:, start], start + 1
-            elif context is None:
-                previous, around = last, None
-            else:
-                previous, around = last[:, :dim], torch.cat([last[:, None, dim:], context[:, :stop]], 1)
-            states = x if stop - start == count else x[:, start:stop]
-            yield outage, start, Steps(previous, states, dt[start:stop], even, around)
+        previous = x[:, 0] if last is None else last if context is None else last[:, : x.shape[-1]]
+        steps, start, outage = Steps(previous, x, dt, even, context), int(last is None), None
+        for stop in (*outages, len(dt)):
+            if start < stop or outage is not None:
+                yield outage, start, steps.piece(start, stop)
+            if stop < len(dt):
+                start, outage = stop + 1, float(dt[stop])
 
 
 @dataclass
@@ -107,30 +108,44 @@ class Clock(State):
     start: float | None = None
     stamp: float | None = None
 
-    def read(self, chunk: Chunk, max_gap: float | None, needs: Needs) -> Samples:
-        """Advance through a chunk of one row or more, and return its valid rows."""
-        x, t, dt, valid, u = chunk
+    def is_new(self) -> bool:
+        return self.stamp is None and self.samples + self.skipped == 0
+
+    def read(self, chunk: Chunk, max_gap: float | None, needs: Needs, last: Tensor | None = None) -> Samples:
+        """Advance through a chunk of one row or more, which follows the point ``last``, and return its valid rows."""
+        x, t, dt, valid, _ = chunk
         before, early = self.stamp, self.samples < _EARLY_SAMPLES
-        steps, outages, even, valid = self.advance(x.shape[1], t, dt, valid, max_gap)
+        steps, outages, even, valid = self._advance(x.shape[1], t, dt, valid, max_gap)
         context = None
         if needs.time:
             if early and self.seen >= KNOWN_AFTER:
                 check_cycle(needs, self.typical)
-            if t is None:
-                # The time and the elapsed time as one complex number, so that one pass makes both columns.
-                assert dt is not None
-                passed = _ramp(dt, x.shape[1]) if isinstance(dt, float) else (1 + 1j) * dt.cumsum()
-                origin = -passed[0].real if before is None else before
-                times = (passed + complex(origin, origin - (self.start or 0))).view(np.float64).reshape(-1, 2)
-            else:
-                times = np.stack([t, t - (self.start or 0)], -1).astype(np.float64, copy=False)
-            context = torch.from_numpy(times).to(x.device).expand(len(x), -1, -1)
-            context = context if u is None else torch.cat([context, u], -1)
+            context = self._context(chunk, before, last)
         if valid is not None:
-            x, context = x[:, valid], None if context is None else context[:, valid]
+            x, context = x[:, valid], None if context is None else context[:, np.append(True, valid)]
         return Samples(x, context, steps, outages, even)
 
-    def advance(
+    def _context(self, chunk: Chunk, before: float | None, last: Tensor | None) -> Tensor:
+        """Return the context of ``last``, or zeros, and then that of the rows, which follow the stamp ``before``."""
+        (x, t, dt, _, u), start = chunk, self.start or 0
+        earlier = (
+            x.new_zeros(len(x), TIMES + (0 if u is None else u.shape[2]))
+            if last is None
+            else last[:, x.shape[2] :]
+        )
+        times = np.empty((TIMES, x.shape[1] + 1))  # a column at a time, as the native loops read them
+        times[:, 0] = earlier[0, :TIMES].tolist()
+        if t is None:
+            assert dt is not None
+            passed = _ramp(dt, x.shape[1]) if isinstance(dt, float) else dt.cumsum()
+            origin = -passed[0] if before is None else before
+            np.add(passed, [[origin], [origin - start]], out=times[:, 1:])
+        else:
+            times[0, 1:], times[1, 1:] = t, t - start
+        context = torch.from_numpy(times.T).to(x.device).expand(len(x), -1, -1)
+        return context if u is None else torch.cat([context, torch.cat([earlier[:, None, TIMES:], u], 1)], -1)
+
+    def _advance(
         self,
         count: int,
         t: np.ndarray | None,
@@ -147,28 +162,6 @@ class Clock(State):
             if math.isnan(t.sum()):
                 valid = ~np.isnan(t) if valid is None else valid & ~np.isnan(t)
         return *self._steps(gaps, valid, max_gap, t is None and isinstance(dt, float)), valid
-
-    def next_context(self, count: int, t: np.ndarray | None, dt: Any, batch: int) -> ContextArrays | None:
-        """Return the context of the last row and of the next ``count``, which have no inputs, in the simple cases."""
-        if self.waited != 0 or self.samples < _EARLY_SAMPLES or self.stamp is None or self.start is None:
-            return None
-        inputs = np.empty((batch, count + 1, 0))
-        if t is None:
-            ramp = _real_ramp(dt, count) if isinstance(dt, float) else None
-            return (
-                None
-                if ramp is None
-                else ContextArrays(ramp, float(self.stamp), ramp, float(self.stamp - self.start), inputs)
-            )
-        if isinstance(self.start, int) or isinstance(self.stamp, int) or t.dtype.kind != "f":
-            return None
-        times = np.concatenate([[self.stamp], t])
-        return ContextArrays(times, 0.0, times, -self.start, inputs)
-
-    def copy(self) -> "Clock":
-        copy = object.__new__(Clock)
-        copy.__dict__ = self.__dict__.copy()
-        return copy
 
     def _gaps_between(self, t: np.ndarray, hint: float | None) -> np.ndarray:
         """Return the time before each row. ``hint`` is the step to expect, in case the very first is a pause.
@@ -269,10 +262,5 @@ def _even(dt: float, count: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=1)
-def _real_ramp(dt: float, count: int) -> np.ndarray:
-    return dt * np.arange(count + 1.0)
-
-
-@lru_cache(maxsize=1)
 def _ramp(dt: float, count: int) -> np.ndarray:
-    return (1 + 1j) * (dt * np.arange(1.0, count + 1))
+    return dt * np.arange(1.0, count + 1)

@@ -47,39 +47,19 @@ class ContextArrays(NamedTuple):
     """The context of n + 1 samples that share their times, as the native loops take it.
 
     Attributes:
-        t: With ``t_shift`` added, the times ``(n + 1,)``. Equal steps can so use one ramp for every chunk.
-        elapsed: With ``elapsed_shift`` added, the times since the first row.
+        t: The times, ``(n + 1,)``.
+        elapsed: The times since the first row.
         u: The inputs, ``(batch, n + 1, inputs)``.
     """
 
     t: np.ndarray
-    t_shift: float
     elapsed: np.ndarray
-    elapsed_shift: float
     u: np.ndarray
 
     @classmethod
     def of(cls, context: np.ndarray) -> "ContextArrays":
         """Take the columns of ``Steps.context``."""
-        t, elapsed, u = map(np.ascontiguousarray, (context[0, :, 0], context[0, :, 1], context[..., TIMES:]))
-        return cls(t, 0.0, elapsed, 0.0, u)
-
-    def piece(self, start: int, stop: int | None) -> "ContextArrays":
-        rows = slice(start, stop)
-        return self._replace(
-            t=self.t[rows], elapsed=self.elapsed[rows], u=np.ascontiguousarray(self.u[:, rows])
-        )
-
-    def points(self, x: np.ndarray, rows: slice) -> np.ndarray:
-        """Return some ``rows`` of the last n states ``x (batch, n, d)``, each followed by its context."""
-        states, dim = x[:, rows], x.shape[2]
-        points = np.empty((*states.shape[:2], dim + TIMES + self.u.shape[2]))
-        points[..., :dim], points[..., dim + TIMES :] = states, self.u[:, 1:][:, rows]
-        points[..., dim], points[..., dim + 1] = (
-            self.t[1:][rows] + self.t_shift,
-            self.elapsed[1:][rows] + self.elapsed_shift,
-        )
-        return points
+        return cls(*map(np.ascontiguousarray, (context[0, :, 0], context[0, :, 1], context[..., TIMES:])))
 
 
 def split(points: Tensor, dim: int) -> tuple[Tensor, Context | None]:

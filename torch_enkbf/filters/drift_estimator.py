@@ -13,7 +13,8 @@ from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.clock import Chunk, Clock
 from torch_enkbf.data.steps import TIMES
 from torch_enkbf.data.timing import OUTAGE_STEPS
-from torch_enkbf.filters.group import GroupFeeder, StreamGroup
+from torch_enkbf.filters.feed import Feeder
+from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.filters.noise_and_terms import NoiseAndTerms, check_shape
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.base import Method
@@ -105,7 +106,7 @@ class DriftEstimator(NoiseAndTerms):
                 **(summaries or {}),
                 "noise": NoiseSums(setting.noise, setting.model, setting.half_life),
             }
-        feeder = GroupFeeder(
+        feeder = Feeder(
             model.dim, needs, rule, max_gap, detector, summaries or {}, max_repeats, bridges=not needs.time
         )
         super().__init__(feeder, kind, dt, batch, seed, keep_graph)

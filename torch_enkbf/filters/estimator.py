@@ -133,8 +133,6 @@ class Estimator(Streaming):
         streams, noises, model = [], [found.learned for found in diagnoses], getattr(self, "model", None)
         for found in diagnoses:
             found.learned = None
-        if self._current.direct:
-            self._current.direct.share()
         for group in groups:
             clock, thinned, state = group.clock, group.thinned, copy.copy(group.summaries.get(OVERVIEW))
             seen = Seen(thinned.points(), thinned.stride, float(clock.start or 0), state)

@@ -14,7 +14,8 @@ from torch_enkbf.checks.checks import OVERVIEW, Checks
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Needs
 from torch_enkbf.filters.estimator import Estimator
-from torch_enkbf.filters.group import GroupFeeder, StreamGroup
+from torch_enkbf.filters.feed import Feeder
+from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.modes.analysis import Analysis, analyse
 from torch_enkbf.modes.choice import MOST_TERMS
@@ -85,7 +86,7 @@ class Modes(Estimator):
         half_life = None if half_life is None else validate.positive("half_life", half_life)
         needs = Needs(time=bool(forcing.names), shortest_cycle=min(forcing.waves.values(), default=None))
         checks = Checks(None, forcing, needs, half_life)
-        feeder = GroupFeeder(
+        feeder = Feeder(
             1, needs, BlockSummer(forcing, half_life), max_gap, None, {OVERVIEW: checks.overview}, max_repeats
         )
         # The sums are the same whatever the terms, so a saved state can be fitted with others.

@@ -1,6 +1,7 @@
 """What every filter does with its input and its state, whatever it estimates."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Self
 
@@ -14,10 +15,21 @@ from torch_enkbf.data.clock import check_cycle
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.data.steps import TIMES, Needs
 from torch_enkbf.filters import stored
-from torch_enkbf.filters.current import Current
-from torch_enkbf.filters.direct import PIECE, is_long, plain_rows
-from torch_enkbf.filters.group import GroupFeeder, StreamGroup
+from torch_enkbf.filters.feed import Feeder, Rows
+from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.numerics.state import map_tensors
+
+
+@dataclass
+class _Current:
+    """What changes as a filter is fed. It is kept apart, because setting an attribute of an ``nn.Module`` is slow."""
+
+    groups: list[StreamGroup]
+    buffer: SampleBuffer | None
+    labels: Labels
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"groups": [map_tensors(group, Tensor.detach) for group in self.groups]}
 
 
 class Streaming(nn.Module):
@@ -31,7 +43,7 @@ class Streaming(nn.Module):
 
     def __init__(
         self,
-        feeder: GroupFeeder,
+        feeder: Feeder,
         kind: dict[str, Any],
         dt: float | None,
         batch: int | None,
@@ -43,7 +55,7 @@ class Streaming(nn.Module):
         self._dt_in_seconds = isinstance(dt, timedelta | np.timedelta64)
         self._given_labels = Labels(time_unit="s" if self._dt_in_seconds else None)
         self._batch = None if batch is None else validate.whole("batch", batch)
-        feeder.seed, self._keep_graph = validate.whole("seed", seed, least=0) % 2**63, bool(keep_graph)
+        feeder.seed, feeder.keep_graph = validate.whole("seed", seed, least=0) % 2**63, bool(keep_graph)
         feeder.max_gap = None if feeder.max_gap is None else validate.positive("max_gap", feeder.max_gap)
         if feeder.max_repeats is not None:
             feeder.max_repeats = validate.whole("max_repeats", feeder.max_repeats)
@@ -112,7 +124,7 @@ class Streaming(nn.Module):
 
     def _set_groups(self, groups: list[StreamGroup], labels: Labels) -> None:
         buffer = SampleBuffer(self.dim, self._dt is not None) if self._can_defer() else None
-        self._current = Current(self._feeder, groups, buffer, labels, self._keep_graph)
+        self._current = _Current(groups, buffer, labels)
 
     def reset(self) -> None:
         """Forget all data. The model's own weights stay as they are."""
@@ -160,18 +172,15 @@ class Streaming(nn.Module):
         return boundary.inputs(u, needs, x, self._batch, count)
 
     def _update(self, x: Any, t: Any, u: Any = None) -> None:
-        current = self._current
-        rows = current.direct and u is None and plain_rows(x, t, self._dt, self._batch, self._feeder.dim)
-        if rows and self._batch is None and not current.graph and is_long(rows):
-            for start in range(0, rows[0].shape[1], PIECE):
-                self._update(rows[0][0, start : start + PIECE], None)
-            return
-        if rows and current.absorb_directly(rows):
-            return
         x, times, u, labels = self._checked(x, t, u)
         if x.shape[1]:
-            self._current.absorb(x, times, self._dt, u)
-            self._current.labels = labels
+            self._feed(Rows(x, times, self._dt, u, boundary.whole_rows(x, u)), labels)
+
+    def _feed(self, rows: Rows, labels: Labels) -> None:
+        current = self._current
+        current.groups, current.labels = self._feeder.feed(current.groups, rows), labels
+        if current.buffer is not None:
+            current.buffer.latest = current.groups[0].clock.stamp
 
     def update_increments(self, dx: Any, dt: Any = None, start: Any = None) -> None:
         """Take increments, as ``update`` would take their running sum.
@@ -202,7 +211,7 @@ class Streaming(nn.Module):
             raise ValueError(
                 "the drift depends on the state, so the first increments need start=, the first state"
             )
-        origin = last if self._keep_graph else last.detach()
+        origin = last if self._feeder.keep_graph else last.detach()
         if start is not None:
             origin = boundary.samples("start", start, dim, self._batch, device)
             if origin.shape[1] != 1 or not origin.isfinite().all():
@@ -210,10 +219,10 @@ class Streaming(nn.Module):
         # Rounding, as of float32 increments, is no jump.
         slack = 1e-3 * dx.abs().sum(1, True) / max(dx.shape[1], 1) + 1e-6 * last.abs()
         continued = ((origin - last).abs() <= slack).flatten(1).all(1)
-        self._current.absorb(
-            torch.cat([origin, dx], 1).cumsum(1), None, steps, None, (~continued).cpu().numpy()
+        x = torch.cat([origin, dx], 1).cumsum(1)
+        self._feed(
+            Rows(x, None, steps, None, boundary.whole_rows(x, None), (~continued).cpu().numpy()), labels
         )
-        self._current.labels = labels
 
     def _groups(self) -> list[StreamGroup]:
         """Return the state, with every sample so far in it."""

@@ -91,10 +91,6 @@ class Method:
         """Add steps to the sums. What an outage discards is kept in ``carry``."""
         raise NotImplementedError
 
-    def _array_call(self, sums: Sums) -> Callable[..., None] | None:
-        """Return a form of ``_accumulate`` for the state, the carry, ``NativeFeatures`` and arrays, if any."""
-        return None
-
     def _likelihood(self, sums: Sums, state: Totals, form: Parametrisation) -> Likelihood:
         raise NotImplementedError
 

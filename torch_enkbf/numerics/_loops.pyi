@@ -6,7 +6,6 @@ that begins with ``first`` and ``last`` takes a whole batch, and works on those 
 
 from numpy import ndarray
 
-CELL: int
 KNOWN_AFTER: int
 MEMORY: int
 OUTAGE_STEPS: float
@@ -39,22 +38,16 @@ def add_to_ladder(
             the period of the skipping.
     """
 
-def survey(
-    first: int, last: int, previous: ndarray, x: ndarray, before: int, extremes: ndarray, cells: ndarray, /
-) -> float:
-    """Fill in a ``Survey`` of ``x (batch, n, d ≤ 4)``. Return the largest size of a value, or NaN if one is NaN."""
-
 def add_to_overview(
     first: int,
     last: int,
     samples: tuple[ndarray, ndarray, ndarray, ndarray, float],
-    survey: tuple[ndarray, ndarray],
     state: tuple[ndarray, ...],
     lengths: ndarray,
     counters: tuple[int, int, int, int, int, int],
     /,
 ) -> None:
-    """Add surveyed samples to an overview, in place.
+    """Add samples of up to four coordinates to an overview, in place.
 
     Args:
         samples: The previous state, the states, the inputs ``(batch, n, inputs)``, the steps (one if all are equal)
@@ -91,7 +84,7 @@ def find_windows(
 def fill_terms(
     first: int,
     last: int,
-    context: tuple[ndarray, float, ndarray, float, ndarray],
+    context: tuple[ndarray, ndarray, ndarray],
     origins: ndarray,
     trend: int,
     periods: ndarray,

@@ -44,19 +44,18 @@ def _mapped(values: dict[str, Any], function: Callable[[Tensor], Tensor] | None)
     return copy
 
 
-def own_tensors(state: State) -> None:
-    """Replace every tensor by a copy, so that work in place cannot reach a state that shares them."""
-    state.__dict__ = _mapped(state.__dict__, torch.clone)
+def shallow(state: AnyState) -> AnyState:
+    """Return a new state that shares all its fields with this one. It is several times quicker than ``copy.copy``."""
+    copy = object.__new__(type(state))
+    copy.__dict__ = state.__dict__.copy()
+    return copy
 
 
 def carries_gradient(state: State | dict[str, Any]) -> bool:
     """Whether any tensor in the state is part of a graph."""
-    for value in (state if isinstance(state, dict) else state.__dict__).values():
-        if (
-            value.requires_grad
-            if type(value) is Tensor
-            else isinstance(value, State | dict) and carries_gradient(value)
-        ):
+    for value in (state if type(state) is dict else state.__dict__).values():
+        kind = type(value)
+        if kind not in _PLAIN and (value.requires_grad if kind is Tensor else carries_gradient(value)):
             return True
     return False
 

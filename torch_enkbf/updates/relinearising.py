@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_enkbf.data.steps import Steps
 from torch_enkbf.data.windows import Carry
 from torch_enkbf.models.design import Linearised
-from torch_enkbf.numerics.state import map_tensors, own_tensors, put_streams, take_streams
+from torch_enkbf.numerics.state import map_tensors, put_streams, take_streams
 from torch_enkbf.sums.diagnosis import WARMING_UP
 from torch_enkbf.sums.running import COVERED
 from torch_enkbf.updates import linearisation
@@ -129,8 +129,6 @@ class Relinearising(SquareRoot[RelinearisingState]):
 
     def advance(self, state: RelinearisingState, steps: Steps) -> None:
         due = len(steps.dt) == self._until_refresh(state)
-        if due:  # the model is evaluated again below, and may yet refuse
-            own_tensors(state)
         assert state.around is not None
         if state.recent.count == 0:
             state.before = map_tensors(SquareRootState(state.carry, state.sums), torch.clone)

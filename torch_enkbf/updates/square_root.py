@@ -5,10 +5,9 @@ from typing import TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_enkbf.data.accumulator import ArrayAdvance
-from torch_enkbf.data.steps import ContextArrays, Steps, split
+from torch_enkbf.data.steps import Steps, split
 from torch_enkbf.data.windows import Carry
 from torch_enkbf.models.base import LinearModel, Model
 from torch_enkbf.models.design import Anchored, Design
@@ -23,7 +22,6 @@ from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.rule import Belief, Rule, RuleState, Setting, piece_size
 
 _FIRST_REVIEW = 16
-_TIMED_NUMBERS = 4  # that a step holds, roughly, when features of the time are made for the native ladder
 _FAR = 8.0  # times the state's change since the last review: a distance from the anchor that wastes digits
 
 
@@ -60,9 +58,6 @@ class SquareRoot(Rule[Summed]):
         self._redundant = own if self.linear is not None and self.linear._redundant else 0
         self._numbers = setting.method._temporaries(layout, self.affine)
         self._coarse = CoarseSteps(model, self.sums) if setting.method._trapezoid else None
-        needs = model.needs
-        simple = not (needs.inputs or needs.any_inputs or needs.circle or setting.half_life)
-        self.takes_arrays = self.affine and simple and not [*model.parameters()]
 
     def empty(self, like: Tensor, seed: int) -> Summed:
         return SquareRootState(Carry(seed), self.sums.empty(like))  # type: ignore[return-value]
@@ -75,13 +70,16 @@ class SquareRoot(Rule[Summed]):
             if anchor is not None:
                 state.anchor, state.frame = anchor.clone(), self.linear._frame(anchor)
 
-    def room(self, state: SquareRootState, dt: np.ndarray, batch: int, in_place: bool = False) -> int:
+    def room(self, state: SquareRootState, dt: np.ndarray, batch: int) -> int:
         wanted = min(len(dt), piece_size(batch, self._numbers)) if self._numbers else len(dt)
         if self.linear is not None:
             wanted = self.setting.method._review(self.sums, state.sums, lambda: self.form(state), wanted)
         if self._follows(state):
             wanted = min(wanted, max(state.due - state.sums.steps, 1))
-        return self.sums.room(state.sums, wanted, in_place)
+        return self.sums.room(state.sums, wanted, in_place=not self.can_refuse)
+
+    def takes_at_once(self, state: SquareRootState, dt: np.ndarray, batch: int) -> bool:
+        return self.linear is not None and self.room(state, dt, batch) == len(dt)
 
     def _follows(self, state: SquareRootState) -> bool:
         return self.setting.half_life is not None and state.anchor is not None
@@ -127,50 +125,10 @@ class SquareRoot(Rule[Summed]):
         weights = self.sums.weigh(state.sums, steps.dt)
         begins = not (state.carry.phase or state.carry.values)
         self.setting.method._accumulate(self.sums, state.sums, state.carry, steps, design, weights)
-        self._count(state.sums, steps.dt, steps.even, weights, begins)
-
-    def _count(
-        self, state: Totals, dt: np.ndarray, even: bool, weights: np.ndarray | None, begins: bool
-    ) -> None:
         if self._coarse:
-            self.sums.count_steps(state, dt, even, weights, begins)
-        state.steps += len(dt)
-        state.position += len(dt)
-
-    def array_advance(self, state: Summed) -> ArrayAdvance | None:
-        assert self.linear is not None
-        modules = [module for module in self.linear.modules() if module._buffers]
-        call, contents = self.setting.method._array_call(self.sums), _contents(modules)
-        if call is None or contents is None or (make := self.linear._native(state.anchor)) is None:
-            return None
-
-        def advance(
-            state: Summed,
-            previous: np.ndarray,
-            x: np.ndarray,
-            dt: np.ndarray,
-            even: bool,
-            context: ContextArrays | None,
-        ) -> bool:
-            if modules and _contents(modules) != contents:  # the user has changed the model
-                return False
-            sums, done, count = state.sums, 0, len(dt)
-            most = count if context is None else piece_size(len(x), _TIMED_NUMBERS)
-            while done < count:
-                stop, begins = min(done + most, count), not state.carry.phase
-                if sums.position + stop - done > self.sums.segments * sums.length:
-                    stop = done + self.room(state, dt[done:stop], len(x), in_place=True)
-                own, steps, around = x, dt, context
-                if stop - done < count:
-                    previous = x[:, done - 1] if done else previous
-                    own, steps = x[:, done:stop], dt[done:stop]
-                    around = context and context.piece(done, stop + 1)
-                call(sums, state.carry, make(around), previous, own, steps, even)
-                self._count(sums, steps, even, None, begins)
-                done = stop
-            return True
-
-        return advance
+            self.sums.count_steps(state.sums, steps.dt, steps.even, weights, begins)
+        state.sums.steps += len(steps.dt)
+        state.sums.position += len(steps.dt)
 
     def interrupt(self, state: SquareRootState, time: float) -> None:
         state.carry = state.carry.cleared()
@@ -230,14 +188,6 @@ class SquareRoot(Rule[Summed]):
             self.setting.model, (state.sums.origin, state.anchor), (other.sums.origin, other.anchor)
         )
         self.sums.merge(state.sums, other.sums, frame)
-
-
-def _contents(modules: list[nn.Module]) -> list[bytes] | None:
-    """Return the values of the modules' buffers, or None if one has a gradient or is no array on the CPU."""
-    try:
-        return [b.numpy().tobytes() for module in modules for b in module._buffers.values() if b is not None]
-    except (RuntimeError, TypeError):
-        return None
 
 
 def frame_between(

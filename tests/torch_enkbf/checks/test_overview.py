@@ -82,40 +82,16 @@ def test_repeats_are_counted_across_chunks():
         assert np.flatnonzero(~moving).tolist() == [2, 6, 7, 11]
 
 
-def surveyed(previous, x, before):
-    overview = Overview(x.shape[2])
-    state = overview.empty(torch.from_numpy(previous), 0)
-    state.steps = before
-    return overview.survey(state, previous, x)
-
-
 @pytest.mark.parametrize("dim", [1, 2, 3, 4])
-def test_a_survey_holds_the_extremes_and_the_sums_of_cells(dim):
+def test_extremes_and_a_single_repeat_are_found_wherever_a_chunk_begins_and_ends(dim):
     random = np.random.default_rng(0)
-    for count, before in product([1, 2, 31, 32, 33, 64, 65, 1100], [0, 31, 77, 3 * 1024 - 40]):
-        previous, x = (
-            random.standard_normal((2, dim)),
-            random.standard_normal((2, count, dim)) + 3 * np.arange(dim),
-        )
-        x[1, count // 2, -1] = x[1, count // 2 - 1, -1] if count > 1 else previous[1, -1]
-        found, cell = surveyed(previous, x, before), (before + np.arange(count)) // 32
-        assert_close(found.cells, np.stack([x[:, cell == c].sum(1) for c in np.unique(cell)], 1), 1e-13)
-        for b, a in product(range(2), range(dim)):
-            values = x[b, :, a].tolist()
-            changes = [abs(v - w) for v, w in zip(values, [previous[b, a], *values], strict=False)]
-            assert found.extremes[b, a].tolist() == [-min(values), max(values), max(changes), -min(changes)]
-
-
-@pytest.mark.parametrize("dim", [1, 2, 3, 4])
-@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 1e100, -1e150])
-def test_a_survey_finds_a_bad_value_wherever_it_lies(dim, value):
-    random = np.random.default_rng(0)
-    previous, x = random.standard_normal((2, dim)), random.standard_normal((2, 75, dim))
-    assert surveyed(previous, x, 7).ordinary
-    for place in range(x.size):
-        spoiled = x.copy()
-        spoiled.flat[place] = value
-        assert not surveyed(previous, spoiled, 7).ordinary, place
+    for count, before in product([2, 31, 32, 33, 64, 65, 900], [1, 31, 77]):
+        x = random.standard_normal((2, before + count + 1, dim)) + 3 * np.arange(dim)
+        x[1, before + count // 2 + 1, -1] = x[1, before + count // 2, -1]
+        state = summed(x, np.arange(x.shape[1] * 1.0), x[..., :1], [before])[1]
+        expected = [-x[:, 1:].min(1), x[:, 1:].max(1), np.abs(np.diff(x, axis=1)).max(1)]
+        assert np.array_equal(state.extremes, np.stack(expected, -1))
+        assert np.argwhere(all_runs(state)[..., 0]).tolist() == [[1, dim - 1, 1]]
 
 
 def test_the_coarsest_window_holds_the_latest_means_of_evenly_spaced_samples():

@@ -80,8 +80,7 @@ def _add_natively(
         return False
 
     def add(sums: Sums, state: Totals, carry: Carry, features: NativeFeatures) -> None:
-        previous, x = array(steps.previous), array(steps.x)
-        NativeCall(sums)(state, carry, features, previous, x, steps.dt, steps.even, weights)
+        _call_native(sums, state, carry, features, steps, weights)
 
     if spanned and span.add_through_span(sums, state, carry, features, add):
         return True
@@ -90,48 +89,35 @@ def _add_natively(
     return not by_torch
 
 
-class NativeCall:
-    """Calls the native loop for one state, which nothing else may feed meanwhile: it keeps views of the tensors."""
-
-    def __init__(self, sums: Sums) -> None:
-        self._sums, self._stage = sums, (0, 0, 0)
-
-    def _take_views(self, state: Totals, carry: Carry, count: int) -> None:
-        sums, history = self._sums, _prepare(self._sums, state, carry, count)
-        tensors = *state.stores(), state.origin, state.skipping, state.skipped_time, history
-        self._views = tuple(_NO_SKIPPING if each is None else array(each) for each in tensors)
-        self._settings = sums.layout.width, sums.layout.delayed, sums.probe_power, sums.finest_level(state)
-        self._stage, self._period = (
-            (state.length, state.reviewed, state.unbroken),
-            skipping.period(state.length),
-        )
-
-    def __call__(
-        self,
-        state: Totals,
-        carry: Carry,
-        features: NativeFeatures,
-        previous: np.ndarray,
-        x: np.ndarray,
-        dt: np.ndarray,
-        even: bool,
-        weights: np.ndarray | None = None,
-    ) -> None:
-        """Add steps to the sums and to ``carry``."""
-        batch, count, _ = x.shape
-        # Tensors are replaced only when the segments double, and at a review.
-        if self._stage != (state.length, state.reviewed, 1):
-            self._take_views(state, carry, count)
-        run = previous, x, dt[:1] if even else contiguous(dt), _NO_WEIGHTS if weights is None else weights
-        counters = carry.phase, state.steps - carry.phase, state.position, state.length, self._period
-        work = count * self._sums.layout.rows
-        over_streams(loops.add_to_ladder, batch, work, run, features, self._views, self._settings, counters)
-        carry.phase += count
-
-
-def array_call(sums: Sums) -> NativeCall | None:
-    """Return a call that serves a whole stream, if the native loop is the fastest way at any thread count."""
-    return None if _is_wide(sums) else NativeCall(sums)
+def _call_native(
+    sums: Sums,
+    state: Totals,
+    carry: Carry,
+    features: NativeFeatures,
+    steps: Steps,
+    weights: np.ndarray | None,
+) -> None:
+    layout, x, dt = sums.layout, steps.x.numpy(force=True), steps.dt
+    run = (
+        array(steps.previous),
+        x,
+        dt[:1] if steps.even else contiguous(dt),
+        _NO_WEIGHTS if weights is None else weights,
+    )
+    tensors = *state.stores(), state.origin, state.skipping, state.skipped_time, carry.history
+    arrays = tuple([_NO_SKIPPING if each is None else each.numpy() for each in tensors])
+    settings = layout.width, layout.delayed, sums.probe_power, sums.finest_level(state)
+    counters = (
+        carry.phase,
+        state.steps - carry.phase,
+        state.position,
+        state.length,
+        skipping.period(state.length),
+    )
+    over_streams(
+        loops.add_to_ladder, len(x), len(dt) * layout.rows, run, features, arrays, settings, counters
+    )
+    carry.phase += len(dt)
 
 
 def _add_in_torch(

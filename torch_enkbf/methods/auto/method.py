@@ -77,9 +77,6 @@ class Auto(Method):
     ) -> None:
         ladder.add_steps(sums, state, carry, steps, design, weights)
 
-    def _array_call(self, sums: Sums) -> Callable[..., None] | None:
-        return ladder.array_call(sums)
-
     def _features_in(self, sums: Sums, carry: Carry) -> list[Tensor] | None:
         rows, regressor = sums.layout.rows, sums.layout.rows + sums.probed
         return [] if carry.history is None else [carry.history[..., at : at + rows] for at in (0, regressor)]

@@ -5,10 +5,6 @@ from torch_enkbf.methods.auto import ladder
 
 @pytest.fixture
 def switch_to_torch(monkeypatch):
-    """A function after which, until the test ends, new filters sum the ladder by its definition in torch."""
+    """A function after which, until the test ends, filters sum the ladder by its definition in torch."""
 
-    def switch():
-        monkeypatch.setattr(ladder, "_add_natively", lambda *_: False)
-        monkeypatch.setattr(ladder, "array_call", lambda _: None)
-
-    return switch
+    return lambda: monkeypatch.setattr(ladder, "_add_natively", lambda *_: False)
