@@ -138,7 +138,7 @@ def _modes(found: Findings | None, diagnosis: Diagnosis, subject: Subject) -> li
         finding = "The data have more than one time scale, as from a hidden mode or inertia."
     else:
         return []
-    if subject.dim == 1 and subject.model._linear_in_x and not subject.inputs:
+    if subject.dim == 1 and subject.model._structure.linear_in_x and not subject.inputs:
         return [advice_for("modes", Cure(finding, model="modes"), subject)]
     longest = float(scales.lags[-1]) if scales else 0.0
     lag = f"{diagnosis.lag or max(longest / 4, found.step if found else 0.0):.2g}"

@@ -92,7 +92,7 @@ class ChangeDetector:
     """The alarm's work on one stream. ``reported`` is the model whose parameters an alarm names."""
 
     def __init__(self, alarm: ChangeAlarm, setting: Setting, reported: Model) -> None:
-        prior = None if setting.model._as_linear() else setting.prior
+        prior = None if setting.model._structure.linear else setting.prior
         self.alarm, self._reported = alarm, reported
         self.rule = square_root_rule(
             replace(setting, method=Auto(), prior=prior, diffusion=None, half_life=None), revising=False
@@ -169,14 +169,14 @@ class ChangeDetector:
         forward = coordinates.forward(linalg.identity(cov)[None])[0]
         if self._reported is not self.rule.setting.model:
             forward = (
-                self._reported._from_linear_form(
+                self._reported._structure.linear_form.parameters(
                     solve(evidence.precision, evidence.shift, coordinates)[0][0]
                 )[1]
                 @ forward
             )
         change, cov = forward @ change.flatten(), forward @ cov @ forward.T
         # A new rate also moves the coefficients of a wave that x keeps, so the model's own parameters come first.
-        for count in (len(change) - self._reported._added, len(change)):
+        for count in (len(change) - self._reported._structure.added, len(change)):
             precision = linalg.inverse(cov[:count, :count])
             explained = ((precision @ change[:count]).square() / precision.diagonal()).nan_to_num(0.0)
             if explained.max() > _CLEAR:

@@ -23,7 +23,7 @@ class Checks:
     """
 
     def __init__(self, model: Model | None, forcing: Forcing, needs: Needs, half_life: float | None) -> None:
-        dim, curved = (1, False) if model is None else (model.dim, not model._linear_in_x)
+        dim, curved = (1, False) if model is None else (model.dim, not model._structure.linear_in_x)
         self._finder = Finder(dim, needs, forcing, half_life, curved, memory=model is not None)
         self._subject = Subject(model, forcing, dim, bool(needs.inputs))
         self.overview = self._finder.overview

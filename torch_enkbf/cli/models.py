@@ -117,7 +117,11 @@ def _from_file(path: Path, variable: str, dim: int) -> tuple[Any, Any]:
         )
     if model.dim != dim:
         raise ValueError(f"{path}:{variable} has dim {model.dim} but {dim} columns are read; set --columns")
-    if prior is None and isinstance(model, enkbf.models.Nonlinear) and model._linear_form() is None:
+    if (
+        prior is None
+        and isinstance(model, enkbf.models.Nonlinear)
+        and not model._structure.linear_form.find()
+    ):
         raise ValueError(
             f"{path}:{variable} is nonlinear, so it needs a prior; add a line to the file, "
             "such as `prior = torch.distributions.LogNormal(0, 1)`"

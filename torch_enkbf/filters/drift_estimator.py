@@ -19,7 +19,6 @@ from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.base import Method
 from torch_enkbf.models.base import Model, drift_at
 from torch_enkbf.models.forced import Forced
-from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.noise import Shape
 from torch_enkbf.numerics import linalg
 from torch_enkbf.results import prediction
@@ -45,11 +44,11 @@ def checked_setting(
     if noise is not None:
         check_shape(noise, model, method)
     if prior is None:
-        model = model._linear_form() or model
-    if prior is None and model._as_linear() is None:
+        model = model._structure.linear_form.find() or model
+    if prior is None and not model._structure.linear:
         raise ValueError("a nonlinear model needs a prior, such as torch.distributions.LogNormal(0, 1)")
-    checked_prior = None if prior is None else Prior(prior, model.names, model._added)
-    if checked_prior is not None and checked_prior.partial and model._as_linear() is None:
+    checked_prior = None if prior is None else Prior(prior, model.names, model._structure.added)
+    if checked_prior is not None and checked_prior.partial and not model._structure.linear:
         raise ValueError(
             f"a nonlinear model needs a prior for every parameter; give a dict with the keys {model.names}, and a "
             "wide Normal for each that Forced has added"
@@ -110,10 +109,8 @@ class DriftEstimator(NoiseAndTerms):
         )
         super().__init__(feeder, kind, dt, batch, seed, keep_graph)
         if isinstance(setting.method, Auto):
-            drift, forcing = (
-                (model.model, model._forcing) if isinstance(model, Forced) else (model, Forcing())
-            )
-            self._checks = Checks(drift, forcing, needs, setting.half_life)
+            drift = model.model if isinstance(model, Forced) else model
+            self._checks = Checks(drift, model._structure.forcing, needs, setting.half_life)
             feeder.summaries[OVERVIEW] = self._checks.overview
         self.model, self._rule = model, rule
         self.reset()
@@ -129,7 +126,7 @@ class DriftEstimator(NoiseAndTerms):
         return self.model.names
 
     def _linear_drift(self) -> Model | None:
-        return self.model if self.model._linear_in_x else None
+        return self.model if self.model._structure.linear_in_x else None
 
     @property
     def ensemble(self) -> Tensor:

@@ -139,7 +139,7 @@ class Estimator(Streaming):
             clock, thinned, state = group.clock, group.thinned, copy.copy(group.summaries.get(OVERVIEW))
             seen = Seen(thinned.points(), thinned.stride, float(clock.start or 0), state)
             streams += [(seen, b) for b in range(group.streams)]
-        forcing = getattr(model or self, "_forcing", None) or Forcing()
+        forcing = model._structure.forcing if model else getattr(self, "_forcing", Forcing())
         overview = None if self._checks is None else self._checks.overview
         return Snapshot(streams, noises, ensemble, overview, forcing, model, versions_of(model))
 

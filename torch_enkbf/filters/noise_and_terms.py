@@ -136,8 +136,8 @@ class NoiseAndTerms(Estimator):
         return self._output(mean), self._output(mean - reach), self._output(mean + reach)
 
     def _check_selectable(self) -> None:
-        linear, prior = self.model._as_linear(), self._rule.setting.prior
-        if linear is None or linear._redundant:
+        structure, prior = self.model._structure, self._rule.setting.prior
+        if not structure.linear or structure.redundant:
             raise ValueError(
                 "only a weighted sum of named terms has terms to select; use Polynomial (--model poly:DEGREE), "
                 "Linear or Basis"
@@ -167,16 +167,12 @@ class NoiseAndTerms(Estimator):
 
     def _sensor_noise(self, state: Any, estimate: Any) -> Tensor | None:
         """Return the variance of a polynomial's white sensor noise, −mean (xₙ − xₙ₋₁) rₙ, from Auto's first rungs."""
-        model: Any = self.model
-        if not (
-            estimate.checked
-            and estimate.lag > 0
-            and model.shared
-            and getattr(model, "model", model)._constant == 0
-        ):
+        structure = self.model._structure
+        if not (estimate.checked and estimate.lag > 0 and structure.constant == 0):
             return None
-        coefficients = estimate._ensemble.mean[0, np.argsort(model._order)].view(model._width, self.dim)
-        residual = torch.cat([-model._frame(-state.anchor)[0] @ coefficients, linalg.identity(coefficients)])
+        coefficients = estimate._ensemble.mean[0, np.argsort(structure.order)].view(structure.width, self.dim)
+        anchored = structure.centring.frame(-state.anchor)[0] @ coefficients
+        residual = torch.cat([-anchored, linalg.identity(coefficients)])
         rungs = state.sums.products[0, :2].sum(1) / state.sums.tally[0, :2, BLOCKS, None, None]
         rows = ((rungs[1] - rungs[0]) @ residual)[1 : self.dim + 1]
         return rows.diagonal().clamp(min=0) if len(rows) == self.dim else None

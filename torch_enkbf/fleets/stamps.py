@@ -14,6 +14,7 @@ import cloudpickle
 import numpy as np
 from torch import Tensor
 
+from torch_enkbf.models import Forced, Linear, LinearModel, OrnsteinUhlenbeck, Polynomial
 from torch_enkbf.models.formula import Formula
 
 
@@ -61,9 +62,49 @@ class _Describer(cloudpickle.Pickler):
             unsettled = copy.copy(value)
             unsettled._convention = None
             return unsettled.__reduce_ex__(self.proto)
+        if isinstance(value, LinearModel | Forced):
+            parts: Any = value.__reduce_ex__(self.proto)
+            if len(parts) > 2 and isinstance(parts[2], dict):
+                return *parts[:2], _as_in_release(value, parts[2]), *parts[3:]
         reduced = super().reducer_override(value)
         if isinstance(value, FunctionType) and reduced is NotImplemented:
             # An importable function is otherwise known by its name alone.
             with suppress(OSError):
                 return str, ((value.__module__, inspect.getsource(value)),)
         return reduced
+
+
+def _as_in_release(model: LinearModel | Forced, state: dict[str, Any]) -> dict[str, Any]:
+    """Return a model's pickled state as release 0.2.0 laid it out, so that its stamps still match.
+
+    The package's version is part of every stamp, so this can go once that changes.
+    """
+    record, terms = model._structure, model._structure.terms
+    order = record.order if record.linear else record.order.copy()  # only a linear model's rule shared it
+    after: dict[str, dict[str, Any]] = {"names": {"_width": record.width, "_order": order}}
+    if isinstance(model, Linear | OrnsteinUhlenbeck):
+        after["offset"] = {"_constant": record.constant}
+    elif isinstance(model, Polynomial):
+        after["_monomials"] = {
+            "_probe_power": record.probe_power,
+            "_linear_in_x": record.linear_in_x,
+            "_constant": record.constant,
+        }
+    elif terms is not None:
+        state = {key: value for key, value in state.items() if key != "_terms"}
+        after["names"]["_forcing"] = terms.forcing
+        after["needs"] = {
+            "_inputs": terms.inputs,
+            "_own_constant": terms.constant,
+            "_added": record.added,
+            "_linear_in_x": record.linear_in_x,
+            "_probe_power": record.probe_power,
+            "_each": terms.each,
+            "_own": record.own,
+        }
+        if record.linear:
+            after["needs"]["_redundant"] = record.redundant
+    laid_out: dict[str, Any] = {}
+    for key, value in state.items():
+        laid_out |= {key: value, **after.get(key, {})}
+    return laid_out

@@ -1,6 +1,7 @@
 """Relaxation on a circle."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context, Needs
 from torch_enkbf.models.base import LinearModel, Model
+from torch_enkbf.models.structure import LinearForm, Structure
 
 
 class Angle(Model):
@@ -28,10 +30,11 @@ class Angle(Model):
     def drift(self, x: Tensor, theta: Tensor, context: Context | None) -> Tensor:
         return -theta[..., :1] * self._radian * torch.sin((x - theta[..., 1:]) / self._radian)
 
-    def _linear_form(self) -> LinearModel:
-        return _SineAndCosine(self)
+    def _describe(self) -> Structure:
+        form = LinearForm(lambda: _SineAndCosine(self), self._rate_and_level)
+        return replace(super()._describe(), linear_form=form)
 
-    def _from_linear_form(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    def _rate_and_level(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         # Without data the coefficients are 0, where neither the angle nor the Jacobian is defined.
         a, b = coefficients.unbind(-1)
         a = torch.where((a == 0) & (b == 0), 1e-100, a)

@@ -1,14 +1,16 @@
 """A weighted sum of the user's own vector fields."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_enkbf.data.steps import Context
-from torch_enkbf.models.base import LinearModel
+from torch_enkbf.models.base import LinearModel, feature_matrix
 from torch_enkbf.models.formula import Formula
+from torch_enkbf.models.structure import Centring, Structure
 from torch_enkbf.models.user_function import call_user, context_arguments, context_parameters, needs_of
 
 _LISTS = (list, tuple, Mapping)
@@ -54,36 +56,48 @@ class Basis(LinearModel):
         if self._terms:
             return torch.stack([term(x, x.new_empty(0), context) for term in self._terms], -1).flatten(-2)
         matrix = call_user(self.fn, x, leading=None, **context_arguments(self._context, context))
-        if matrix.shape != (*x.shape, self._width):
+        if matrix.shape != (*x.shape, len(self.names)):
             raise ValueError(
-                f"fn must map states of shape {tuple(x.shape)} to {(*x.shape, self._width)}, "
+                f"fn must map states of shape {tuple(x.shape)} to {(*x.shape, len(self.names))}, "
                 f"which is (..., d, p), but it gave {tuple(matrix.shape)}"
             )
         return matrix.flatten(-2)
 
-    def _anchored(self, x: Tensor, context: Context | None, anchor: Tensor) -> Tensor:
-        matrix = self._matrix(x, context)
-        return (matrix - (matrix.flatten(1, 2) @ anchor).view(matrix.shape)).flatten(-2)
+    def _describe(self) -> Structure:
+        fields = _ConstantFields(self)
+        return replace(super()._describe(), centring=fields, finds_constant=fields.exist)
 
-    def _constant_fields(self, x: Tensor, context: Context | None) -> tuple[Tensor, Tensor]:
+
+@dataclass(frozen=True)
+class _ConstantFields(Centring):
+    """Where some fields are constant, takes from the others what those explain at the first sample.
+
+    Any such recombination leaves the estimate as it is, so a field mistaken for constant is harmless.
+    """
+
+    model: Basis
+
+    def _find(self, x: Tensor, context: Context | None) -> tuple[Tensor, Tensor]:
         """Return Φ at ``x``, and which fields do not change when the state and its context do a little."""
         moved = context and Context(*(torch.stack([part, part * 1.001 + 1e-3]) for part in context))
-        here, nearby = self._matrix(torch.stack([x, x * 1.001]), moved)
+        here, nearby = feature_matrix(self.model, torch.stack([x, x * 1.001]), moved)
         return here.nan_to_num(0.0, 0.0, 0.0), (here == nearby).all(-2, keepdim=True)
 
     @torch.no_grad()
-    def _has_offset(self) -> bool:
+    def exist(self) -> bool:
         try:
-            here, constant = self._constant_fields(torch.full((1, self.dim), 0.7, dtype=torch.float64), None)
+            here, constant = self._find(torch.full((1, self.model.dim), 0.7, dtype=torch.float64), None)
         except Exception:  # fn need not take that state, and may need a context
             return True
         return bool((here * constant).any())
 
-    def _anchor(self, first: Tensor, context: Context | None) -> Tensor:
-        # Where some fields are constant, take from the others what those explain at the first sample.
-        # Any such recombination leaves the estimate as it is, so a field mistaken for constant is harmless.
-        here, constant = self._constant_fields(first, context)
+    def anchor(self, first: Tensor, context: Context | None) -> Tensor:
+        here, constant = self._find(first, context)
         return torch.linalg.pinv(here * constant, rtol=1e-6) @ (here * ~constant)
 
-    def _frame(self, anchor: Tensor) -> Tensor:
-        return torch.eye(self._width, dtype=anchor.dtype, device=anchor.device) - anchor
+    def features(self, x: Tensor, context: Context | None, anchor: Tensor) -> Tensor:
+        matrix = feature_matrix(self.model, x, context)
+        return (matrix - (matrix.flatten(1, 2) @ anchor).view(matrix.shape)).flatten(-2)
+
+    def frame(self, anchor: Tensor) -> Tensor:
+        return torch.eye(anchor.shape[-1], dtype=anchor.dtype, device=anchor.device) - anchor

@@ -1,14 +1,98 @@
 """A model as the methods see it: features of the samples, with no parameters in them."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import TIMES, ContextArrays, Steps, split
-from torch_enkbf.models.base import LinearModel, Model, NativeFeatures, drift_at
-from torch_enkbf.numerics.arrays import are_plain, array
+from torch_enkbf.models.base import LinearModel, Model, drift_at, feature_matrix
+from torch_enkbf.models.forcing import AddedTerms
+from torch_enkbf.numerics.arrays import Array, are_plain, array, contiguous, tensor
+from torch_enkbf.numerics.native import loops, over_streams
+
+
+class NativeFeatures(NamedTuple):
+    """The features of Φ, then those of b, on a run of n steps, as the native ladder takes them.
+
+    Attributes:
+        sources: For each feature, its column in ``given``, or −1 if it is ``matrix @ x + constant``.
+        matrix: ``(features, d)``.
+        constant: ``(batch or 1, features)``.
+        given: Features at all n + 1 samples, ``(batch or 1, n + 1, columns)``, with any strides.
+        given_at_ends: The same just before each step's end, if held inputs make them jump there; else empty.
+    """
+
+    sources: np.ndarray
+    matrix: np.ndarray = np.empty((1, 0))
+    constant: np.ndarray = np.empty((1, 0))
+    given: np.ndarray = np.empty((1, 0, 0))
+    given_at_ends: np.ndarray = np.empty((1, 0, 0))
+
+
+def native_features(
+    model: Model, anchor: Array | None, context: ContextArrays | None
+) -> NativeFeatures | None:
+    """Return an affine model's features on a run, without evaluating it; None for others, or under a gradient.
+
+    It reads the model's buffers anew, and is cheap enough to call for every chunk.
+    """
+    affine, terms = model._structure.affine, model._structure.terms
+    if affine is None or (terms and anchor is None):
+        return None
+    matrix, constant = affine()
+    if isinstance(matrix, Tensor) and not are_plain(matrix, constant):
+        return None
+    matrix, constant = array(matrix), array(constant)
+    if anchor is not None:
+        centre, origins = terms.split_anchor(array(anchor)) if terms else (array(anchor), None)
+        if centre.size:
+            constant = constant - centre @ matrix.T
+    if terms is None or context is None:
+        return NativeFeatures(np.full(len(matrix), -1), matrix, constant)
+    sources, rows, ones = _places(terms, model._structure.own, len(matrix))
+    own = rows >= 0
+    matrix, constant = matrix[rows] * own[:, None], constant.take(rows, 1) * own + ones
+    return NativeFeatures(sources, matrix, constant, *_given(terms, origins, context, model.needs.hold))
+
+
+@lru_cache
+def _places(terms: AddedTerms, width: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Lay out the added terms beside a model of that ``width``, whose Φ and b have ``count`` rows.
+
+    Return for each row its column among the given terms or −1, its row in the model or −1, and whether it is 1.
+    """
+    own = width * terms.each
+    # Join numbers in place of values: −1 − i for the model's row i, and 1 + j for term j. Zeros stay 0.
+    labels = -1.0 - np.arange(count)
+    joined = terms.joined(tensor(labels[:own]), tensor(1.0 + np.arange(terms.count)))
+    labels = np.append(joined.numpy(), labels[own:]).astype(np.int64)
+    ones = terms.constant & (labels == terms.inputs + 1)  # the added constant needs no column
+    columns = labels - 1 - (terms.constant & (labels > terms.inputs))
+    return np.where((labels > 0) & ~ones, columns, -1), np.maximum(-1 - labels, -1), ones
+
+
+def _given(terms: AddedTerms, origins: Array, context: ContextArrays, hold: bool) -> list[np.ndarray]:
+    """Return the added terms but for the constant, at the samples and, if inputs are held, at the steps' ends."""
+    inputs, trend, count, origins = terms.inputs, terms.forcing.trend, len(context.t), contiguous(origins)
+    # Without inputs, streams that share the trend's origin share all terms.
+    streams = len(origins) if inputs or (origins != origins[0]).any() else 1
+    values = np.empty((streams, terms.count - terms.constant, count))
+    over_streams(loops.fill_terms, streams, count, context, origins, trend, terms.periods, values)
+    if not (inputs and hold):
+        return [values.mT]
+    return [values.mT, np.hstack([values[:, :inputs, :-1], values[:, inputs:, 1:]]).mT]
+
+
+def affine_parts(model: Model) -> tuple[Tensor, Tensor] | None:
+    """Where all the plain features, then b, are ``matrix @ x + constant``, return the two."""
+    if model._structure.affine is None or model._structure.terms:
+        return None
+    matrix, constant = model._structure.affine()
+    return tensor(matrix), tensor(constant)
 
 
 class Design:
@@ -32,8 +116,8 @@ class Design:
     def _evaluate(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         raise NotImplementedError
 
-    def affine(self) -> tuple[Tensor, Tensor] | None:
-        """Where the features, then b, are ``matrix @ x + constant``, return the two."""
+    def slopes(self) -> Tensor | None:
+        """Return the derivative in x of the features, then b, ``(rows, d)``, if it is constant."""
         return None
 
     def for_native(self, steps: Steps) -> NativeFeatures | None:
@@ -60,7 +144,7 @@ class Design:
         return None
 
     def _after_delayed(self, rows: int, width: int) -> Tensor | None:
-        delayed = self.model._split()[1]
+        delayed = self.model._structure.delayed
         return None if delayed == width else torch.arange(rows) % width >= delayed
 
 
@@ -73,25 +157,29 @@ class Anchored(Design):
 
     def _evaluate(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         model, (x, context) = self.model, split(points, self.model.dim)
-        features = (
-            model.features(x, context) if self.anchor is None else model._anchored(x, context, self.anchor)
-        )
-        rows = model._width * (1 if model.shared else model.dim)
+        if self.anchor is None:
+            features = model.features(x, context)
+        else:
+            features = model._structure.centring.features(x, context, self.anchor)
+        rows = model._structure.width * (1 if model.shared else model.dim)
         if features.shape != (*x.shape[:-1], rows):
             raise ValueError(f"features must have shape {(*x.shape[:-1], rows)}, not {tuple(features.shape)}")
         return features, model.known(x, context)
 
-    def affine(self) -> tuple[Tensor, Tensor] | None:
-        return self.model._affine(self.anchor)
+    def slopes(self) -> Tensor | None:
+        parts = affine_parts(self.model)
+        return None if parts is None else parts[0]
 
     def for_native(self, steps: Steps) -> NativeFeatures | None:
         context = steps.context
-        if (context is None or are_plain(context)) and (make := self.model._native(self.anchor)):
-            return make(None if context is None else ContextArrays.of(context.numpy(force=True)))
+        if self.model._structure.affine and (context is None or are_plain(context)):
+            arrays = None if context is None else ContextArrays.of(context.numpy(force=True))
+            if features := native_features(self.model, self.anchor, arrays):
+                return features
         return super().for_native(steps)
 
     def exogenous(self, rows: int) -> Tensor | None:
-        return self._after_delayed(rows, self.model._width)
+        return self._after_delayed(rows, self.model._structure.width)
 
 
 @dataclass
@@ -102,17 +190,17 @@ class Explicit(Design):
 
     def _evaluate(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         x, context = split(points, self.model.dim)
-        return self.model._matrix(x, context).flatten(-2), self.model.known(x, context)
+        return feature_matrix(self.model, x, context).flatten(-2), self.model.known(x, context)
 
-    def affine(self) -> tuple[Tensor, Tensor] | None:
-        return None if self.model.shared else self.model._affine(None)
+    def slopes(self) -> Tensor | None:
+        return None if self.model.shared else Anchored(self.model, None).slopes()
 
     def exogenous(self, rows: int) -> Tensor | None:
-        model = self.model
-        features = self._after_delayed(model._width, model._width)
+        width, order = self.model._structure.width, self.model._structure.order
+        features = self._after_delayed(width, width)
         if features is None:
             return None
-        return features.repeat_interleave(len(model.names) // model._width)[model._order].repeat(model.dim)
+        return features.repeat_interleave(len(order) // width)[order].repeat(self.model.dim)
 
 
 @dataclass

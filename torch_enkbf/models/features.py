@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +12,30 @@ from torch import Tensor, nn
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context
 from torch_enkbf.models.base import LinearModel, check_size
+from torch_enkbf.models.structure import Structure
 from torch_enkbf.models.user_function import call_user
 
 
-def _names(dim: int, count: int) -> list[str]:
-    check_size(dim * count)
-    return [f"w_{row}_{column}" for row in range(dim) for column in range(count)]
+class _ManyFeatures(LinearModel):
+    """The drift Θφ(x), with ``count`` features that overlap."""
+
+    shared = True
+
+    def __init__(self, dim: int, count: int) -> None:
+        check_size(dim * count)
+        super().__init__(dim, [f"w_{row}_{column}" for row in range(dim) for column in range(count)])
+
+    def _describe(self) -> Structure:
+        return replace(super()._describe(), redundant=True)
 
 
-class Features(LinearModel):
+class Features(_ManyFeatures):
     """The drift Θφ(x), with φ a network. The parameters are Θ row by row: ``w_0_0``, ``w_0_1``, ...
 
     Args:
         module: Maps states ``(n, d)`` to features ``(n, k)``. It is called once here, to find k.
         dim: The number of state dimensions.
     """
-
-    shared = True
-    _redundant = True
 
     def __init__(self, module: Callable[[Tensor], Tensor], dim: int) -> None:
         if not callable(module):
@@ -45,14 +52,14 @@ class Features(LinearModel):
             raise ValueError(
                 f"module must map states (n, {dim}) to features (n, k); for n = 2 it gave {shape}"
             )
-        super().__init__(dim, _names(dim, shape[1]))
+        super().__init__(dim, shape[1])
         self.module = module
 
     def features(self, x: Tensor, context: Context | None) -> Tensor:
-        return call_user(self.module, x.reshape(-1, self.dim)).reshape(*x.shape[:-1], self._width)
+        return call_user(self.module, x.reshape(-1, self.dim)).reshape(*x.shape[:-1], self._structure.width)
 
 
-class RandomFeatures(LinearModel):
+class RandomFeatures(_ManyFeatures):
     """The drift Θφ(x) with random Fourier features, which can follow any smooth drift.
 
     The parameters are Θ row by row: ``w_0_0``, ``w_0_1``, ...
@@ -64,13 +71,11 @@ class RandomFeatures(LinearModel):
         seed: Fixes the features.
     """
 
-    shared = True
-    _redundant = True
     frequencies: Tensor
     phases: Tensor
 
     def __init__(self, dim: int, count: int, *, length_scale: Any = 1.0, seed: int = 0) -> None:
-        super().__init__(dim, _names(validate.whole("dim", dim), validate.whole("count", count)))
+        super().__init__(validate.whole("dim", dim), validate.whole("count", count))
         scale = validate.finite("length_scale", length_scale)
         if scale.shape not in ((), (dim,)) or (scale <= 0).any():
             raise ValueError(f"length_scale must be a positive number, or {dim} of them, not {length_scale}")
@@ -85,6 +90,6 @@ class RandomFeatures(LinearModel):
     def features(self, x: Tensor, context: Context | None) -> Tensor:
         angles, scale = (
             torch.nn.functional.linear(x, self.frequencies, self.phases),
-            math.sqrt(2 / self._width),
+            math.sqrt(2 / self._structure.width),
         )
         return scale * angles.cos() if angles.requires_grad else angles.cos_().mul_(scale)

@@ -1,28 +1,27 @@
 """Any drift, plus a trend, cycles and inputs."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.data.steps import Context, ContextArrays
-from torch_enkbf.models.base import FeatureMaker, LinearModel, NativeFeatures, per_coordinate
-from torch_enkbf.models.forcing import Forcing
+from torch_enkbf.data.steps import Context
+from torch_enkbf.models.base import LinearModel, Model, as_linear
+from torch_enkbf.models.forcing import AddedTerms, Forcing
+from torch_enkbf.models.structure import Centring, LinearForm, Structure
 from torch_enkbf.models.written import as_model
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.arrays import array
-from torch_enkbf.numerics.native import loops, over_streams
 
 
-class Forced(LinearModel):
+class Forced(Model):
     """The drift of ``model``, plus a gain for each input, a polynomial in time, and waves.
 
     The parameters are the model's own, then ``input:NAME``, ``trend:1``, ..., ``cycle:PERIOD:cos`` and
     ``cycle:PERIOD:sin``. In several dimensions each is there for every coordinate: ``f0:input:NAME``, ...
-    A trend on a model without a constant term brings one, ``trend:0``.
+    A trend on a model without a constant term brings one, ``trend:0``. If ``model`` is a ``LinearModel``, so is this.
 
     Args:
         trend: The polynomial's degree. Its time counts from the stream's first row.
@@ -32,6 +31,8 @@ class Forced(LinearModel):
         hold: Whether an input keeps its value until the next sample. Otherwise it is interpolated.
         feedback: Whether the inputs react to the measured state, as a controller's output does.
     """
+
+    shared = False
 
     def __init__(
         self,
@@ -48,26 +49,21 @@ class Forced(LinearModel):
         if isinstance(model, Forced):
             raise ValueError("the model is Forced already; give all trends, cycles and inputs to one Forced")
         forcing = Forcing.checked(trend, cycles, harmonics)
-        inputs = (
-            (inputs,)
-            if isinstance(inputs, str)
-            else tuple(inputs)
-            if isinstance(inputs, Iterable)
-            else (inputs,)
-        )
+        inputs = (inputs,) if isinstance(inputs, str) or not isinstance(inputs, Iterable) else tuple(inputs)
         if not all(isinstance(name, str) and name for name in inputs):
             raise TypeError(f"inputs must be the inputs' names, as in ['heater'], not {inputs!r}")
         if feedback and not (inputs or model.needs.any_inputs):
             raise ValueError(
                 "feedback says that the inputs react to the state; name them in inputs (--inputs)"
             )
-        linear, form = model._as_linear(), model._as_linear() or model._linear_form()
-        constant = ["trend:0"] if forcing.trend and form is not None and not form._has_offset() else []
+        linear = as_linear(model)
+        form = linear or model._structure.linear_form.find()
+        constant = ["trend:0"] if forcing.trend and form and not form._structure.has_offset() else []
         added = [f"input:{name}" for name in inputs] + constant + forcing.names
         prefixes = [f"f{a}:" for a in range(model.dim)] if model.dim > 1 else [""]
         self.shared = linear is not None and linear.shared
         super().__init__(model.dim, [*model.names, *(prefix + name for name in added for prefix in prefixes)])
-        self.model, self._forcing = model, forcing
+        self.model = model
         self.needs = model.needs._replace(
             time=model.needs.time or bool(added),
             inputs=inputs or model.needs.inputs,
@@ -75,182 +71,121 @@ class Forced(LinearModel):
             feedback=bool(feedback) or (model.needs.any_inputs and not inputs),
             shortest_cycle=min(forcing.waves.values(), default=None),
         )
-        self._inputs, self._own_constant, self._added = len(inputs), bool(constant), len(added) * model.dim
-        self._linear_in_x, self._probe_power = model._linear_in_x, model._probe_power
-        self._each = 1 if self.shared else model.dim  # the features that one added term makes
-        self._own = self._width - len(added) * self._each
-        if linear is not None:
-            self._redundant = linear._redundant
-            self._order = np.concatenate([linear._order, np.arange(len(model.names), len(self.names))])
-
-    @property
-    def _inner(self) -> LinearModel:
-        assert isinstance(self.model, LinearModel)
-        return self.model
-
-    def _as_linear(self) -> LinearModel | None:
-        return self if self.model._as_linear() else None
-
-    def _linear_form(self) -> LinearModel | None:
-        form, needs = self.model._linear_form(), self.needs
-        inputs = needs.inputs[: self._inputs]
-        return form and Forced(
-            form, **vars(self._forcing), inputs=inputs, hold=needs.hold, feedback=needs.feedback
+        self._terms = AddedTerms(
+            len(inputs), bool(constant), forcing, self.needs.feedback, self.dim, self.shared
         )
 
-    def _from_linear_form(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    def drift(self, x: Tensor, theta: Tensor, context: Context | None) -> Tensor:
+        count, terms = len(self.model.names), self._terms.at(x, context)
+        gains = theta[..., count:].unflatten(-1, (terms.shape[-1], self.dim))
+        added = torch.einsum("...q,...qd->...d", terms, gains)
+        return self.model.drift(x, theta[..., :count], context) + added
+
+    def features(self, x: Tensor, context: Context | None) -> Tensor:
+        """Return those of a linear model, then those of the added terms: see ``LinearModel``."""
+        return self._terms.joined(self._linear_model().features(x, context), self._terms.at(x, context))
+
+    def known(self, x: Tensor, context: Context | None) -> Tensor | None:
+        """Return that of a linear model: see ``LinearModel``."""
+        return self._linear_model().known(x, context)
+
+    def _linear_model(self) -> LinearModel:
+        if not isinstance(self.model, LinearModel):
+            raise TypeError(
+                f"{type(self.model).__name__} is no LinearModel, so it has no features; use drift"
+            )
+        return self.model
+
+    def _describe(self) -> Structure:
+        own, terms = self.model._structure, self._terms
+        structure = replace(
+            own,
+            width=own.width + terms.count * terms.each,
+            order=np.concatenate([own.order, np.arange(len(own.order), len(self.names))]),
+            terms=terms,
+        )
+        if not own.linear:
+            return replace(structure, linear_form=LinearForm(self._forced_form, self._own_parameters))
+        constant = own.width + terms.inputs * terms.each if terms.constant else own.constant
+        centring = _AboutFirstRow(self._linear_model(), terms, constant)
+        return replace(structure, constant=constant, centring=centring)
+
+    def _forced_form(self) -> "Forced | None":
+        """Return the model's linear form with the same added terms, if it has one."""
+        form, needs = self.model._structure.linear_form.find(), self.needs
+        inputs = needs.inputs[: self._terms.inputs]
+        return form and Forced(
+            form, **vars(self._terms.forcing), inputs=inputs, hold=needs.hold, feedback=needs.feedback
+        )
+
+    def _own_parameters(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         count = len(self.model.names)
-        theta, slope = self.model._from_linear_form(coefficients[..., :count])
+        theta, slope = self.model._structure.linear_form.parameters(coefficients[..., :count])
         jacobian = torch.diag_embed(torch.ones_like(coefficients))
         jacobian[..., :count, :count] = slope
         return torch.cat([theta, coefficients[..., count:]], -1), jacobian
 
-    def _split(self) -> tuple[int, int, int]:
-        delayed = self._own + self._inputs * self._each * self.needs.feedback
-        return self._own, delayed, 2 * len(self._forcing.waves) * self._each
-
-    def _time_terms(self) -> tuple[int, list[float]]:
-        powers = self._forcing.trend + (self._constants() is not None)
-        return powers, [2 * np.pi / period for period in self._forcing.waves.values()]
-
-    def _turning(self) -> np.ndarray:
-        turning, first = super()._turning(), self._own + self._inputs + self._own_constant
-        for power in range(1, self._forcing.trend + 1):
-            turning[first + power - 1, first + power - 2 if power > 1 else self._constants()] = power
-        for wave, frequency in enumerate(self._time_terms()[1]):
-            cosine = first + self._forcing.trend + 2 * wave
-            turning[cosine, cosine + 1], turning[cosine + 1, cosine] = -frequency, frequency
-        return turning
-
-    def _terms(self, x: Tensor, context: Context | None) -> Tensor:
-        """Return the added terms ``(..., q)``."""
-        if context is None:
-            return x[..., :0]
-        constant = [torch.ones_like(context.t)] if self._own_constant else []
-        columns = self._forcing.columns(context.t, context.elapsed)
-        return torch.cat([context.u[..., : self._inputs], *constant, *columns], -1)
-
-    def drift(self, x: Tensor, theta: Tensor, context: Context | None) -> Tensor:
-        count, terms = len(self.model.names), self._terms(x, context)
-        gains = theta[..., count:].unflatten(-1, (terms.shape[-1], self.dim))
-        return self.model.drift(x, theta[..., :count], context) + torch.einsum(
-            "...q,...qd->...d", terms, gains
-        )
-
-    def _joined(self, own: Tensor, terms: Tensor) -> Tensor:
-        if self.shared:
-            return torch.cat([own, terms], -1)
-        return torch.cat([own.unflatten(-1, (self.dim, -1)), per_coordinate(terms, self.dim)], -1).flatten(-2)
-
-    def features(self, x: Tensor, context: Context | None) -> Tensor:
-        return self._joined(self._inner.features(x, context), self._terms(x, context))
-
-    def known(self, x: Tensor, context: Context | None) -> Tensor | None:
-        return self._inner.known(x, context)
-
-    # The anchor is the model's own, flattened, then a value for each input and an origin for the trend.
-
-    def _constants(self) -> int | None:
-        """Return the first feature that is constant for its coordinate, which absorbs those shifts."""
-        return self._own + self._inputs * self._each if self._own_constant else self._inner._constant
-
-    def _anchor(self, first: Tensor, context: Context | None) -> Tensor:
-        own = self._inner._anchor(first, context)
-        inputs = first[:, :0] if context is None else context.u[:, : self._inputs]
-        origin = 0 * first[:, :1] if context is None else context.elapsed
-        centred = self._constants() is not None
-        parts = [first[:, :0] if own is None else own.flatten(1), inputs * centred, origin * centred]
-        return torch.cat(parts, 1)
-
-    def _parts(self, anchor: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
-        own, inputs, origin = anchor.split([anchor.shape[1] - self._inputs - 1, self._inputs, 1], 1)
-        if not self.shared and own.shape[1] == self._own**2:
-            own = own.unflatten(1, (self._own, self._own))
-        return own if own.shape[1] else None, inputs, origin
-
-    def _anchored(self, x: Tensor, context: Context | None, anchor: Tensor) -> Tensor:
-        own, inputs, origin = self._parts(anchor)
-        features = self._inner.features(x, context) if own is None else self._inner._anchored(x, context, own)
-        if context is not None:
-            u = context.u[..., : self._inputs] - inputs[:, None]
-            context = Context(context.t, context.elapsed - origin[:, None], u)
-        return self._joined(features, self._terms(x, context))
-
-    def _is_affine(self) -> bool:
-        return self._as_linear() is not None and self._inner._is_affine()
-
-    @cached_property
-    def _places(self) -> np.ndarray:
-        """Return for each row of the features −1 − i if it is the model's row i, 1 + j for added term j, or 0."""
-        own = self._own * (1 if self.shared else self.dim)
-        with torch.device("cpu"):
-            return (
-                self._joined(-1.0 - torch.arange(own), 1.0 + torch.arange(self._added // self.dim))
-                .long()
-                .numpy()
-            )
-
-    def _native(self, anchor: Tensor | None) -> FeatureMaker | None:
-        inner = None if anchor is None else self._inner._native(self._parts(anchor)[0])
-        if anchor is None or inner is None or not self.needs.time:
-            return inner
-        own = inner(None)
-        inputs, trend, periods = self._inputs, self._forcing.trend, np.array([*self._forcing.waves.values()])
-        origins, held = np.ascontiguousarray(array(anchor)[:, -inputs - 1 :]), inputs and self.needs.hold
-        streams = len(origins) if inputs or np.ptp(origins) else 1  # a group's streams share their times
-        # The rows of b follow those of Φ. An added constant needs no column.
-        places = np.append(self._places, np.arange(self._places.min() - 1, -len(own.sources) - 1, -1))
-        one, rows = self._own_constant * (places == inputs + 1), np.maximum(-1 - places, 0)
-        sources = np.where((places > 0) & ~one, places - 1 - self._own_constant * (places > inputs), -1)
-        matrix, constant = (
-            own.matrix[rows] * (places < 0)[:, None],
-            own.constant.take(rows, 1) * (places < 0) + one,
-        )
-
-        def features(context: ContextArrays | None) -> NativeFeatures:
-            assert context is not None
-            terms = np.empty((streams, inputs + trend + 2 * len(periods), len(context.t)))
-            over_streams(loops.fill_terms, streams, len(context.t), context, origins, trend, periods, terms)
-            found = NativeFeatures(sources, matrix, constant, terms.mT)
-            if not held:
-                return found
-            return found._replace(given_at_ends=np.hstack([terms[:, :inputs, :-1], terms[:, inputs:, 1:]]).mT)
-
-        return features
-
-    def _frame(self, anchor: Tensor) -> Tensor:
-        own, inputs, origin = self._parts(anchor)
-        frame, constant = torch.diag_embed(anchor.new_ones(len(anchor), self._width)), self._constants()
-        if own is not None:
-            frame[:, : self._own, : self._own] = self._inner._frame(own)
-        if constant is not None:
-            each, eye = self._each, linalg.identity(anchor.new_empty(self._each))
-            first = self._own + (self._inputs + self._own_constant) * each
-            powers = np.r_[constant : constant + each, first : first + self._forcing.trend * each]
-            frame[:, powers[:, None], powers] = linalg.kron(self._forcing.shift(origin[:, 0]), eye)
-            gains = slice(self._own, self._own + self._inputs * each)
-            frame[:, constant : constant + each, gains] = linalg.kron(-inputs[:, None], eye)
-        return frame
-
-    def _moved(self, anchor: Tensor, later: Tensor) -> Tensor:
-        if not (self._forcing.trend and later.any()):
-            return anchor
-        if self._as_linear() is None or self._constants() is None:
-            raise ValueError(
-                "this model's trend counts from each track's first row, so all must start at one time"
-            )
-        return torch.cat([anchor[:, :-1], anchor[:, -1:] + later], 1)
-
     def extra_repr(self) -> str:
-        forcing, needs = self._forcing, self.needs
+        forcing, needs = self._terms.forcing, self.needs
         shown = {
             "trend": forcing.trend,
             "cycles": forcing.cycles,
             "harmonics": forcing.harmonics > 1 and forcing.harmonics,
             "inputs": needs.inputs,
-            "feedback": bool(self._inputs) and needs.feedback,
+            "feedback": bool(self._terms.inputs) and needs.feedback,
         }
-        settings = [f"{key}={value!r}" for key, value in shown.items() if value] + ["hold=False"] * (
-            not needs.hold
-        )
+        settings = [f"{key}={value!r}" for key, value in shown.items() if value]
+        if not needs.hold:
+            settings.append("hold=False")
         return ", ".join([f"{type(self.model).__name__}({self.model.extra_repr()})", *settings])
+
+
+@dataclass(frozen=True)
+class _AboutFirstRow(Centring):
+    """Centres the ``model`` in its own way; and the inputs and the trend, if a ``constant`` can absorb their shifts.
+
+    The anchor is the model's own, flattened, then a value for each input and an origin for the trend.
+    """
+
+    model: LinearModel
+    terms: AddedTerms
+    constant: int | None
+
+    def anchor(self, first: Tensor, context: Context | None) -> Tensor:
+        own = self.model._structure.centring.anchor(first, context)
+        inputs = first[:, :0] if context is None else context.u[:, : self.terms.inputs]
+        origin = 0 * first[:, :1] if context is None else context.elapsed
+        centred = self.constant is not None
+        parts = [first[:, :0] if own is None else own.flatten(1), inputs * centred, origin * centred]
+        return torch.cat(parts, 1)
+
+    def _parts(self, anchor: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
+        (own, origins), width = self.terms.split_anchor(anchor), self.model._structure.width
+        if not self.model.shared and own.shape[1] == width**2:
+            own = own.unflatten(1, (width, width))
+        return own if own.shape[1] else None, origins[:, :-1], origins[:, -1:]
+
+    def features(self, x: Tensor, context: Context | None, anchor: Tensor) -> Tensor:
+        (own, inputs, origin), centring = self._parts(anchor), self.model._structure.centring
+        features = self.model.features(x, context) if own is None else centring.features(x, context, own)
+        if context is not None:
+            u = context.u[..., : self.terms.inputs] - inputs[:, None]
+            context = Context(context.t, context.elapsed - origin[:, None], u)
+        return self.terms.joined(features, self.terms.at(x, context))
+
+    def frame(self, anchor: Tensor) -> Tensor:
+        own, inputs, origin = self._parts(anchor)
+        terms, constant, width, each = self.terms, self.constant, self.model._structure.width, self.terms.each
+        frame = torch.diag_embed(anchor.new_ones(len(anchor), width + terms.count * each))
+        if own is not None:
+            frame[:, :width, :width] = self.model._structure.centring.frame(own)
+        if constant is not None:
+            eye, first = (
+                linalg.identity(anchor.new_empty(each)),
+                width + (terms.inputs + terms.constant) * each,
+            )
+            powers = np.r_[constant : constant + each, first : first + terms.forcing.trend * each]
+            frame[:, powers[:, None], powers] = linalg.kron(terms.forcing.shift(origin[:, 0]), eye)
+            gains = slice(width, width + terms.inputs * each)
+            frame[:, constant : constant + each, gains] = linalg.kron(-inputs[:, None], eye)
+        return frame

@@ -1,14 +1,18 @@
-"""A trend and waves: the features of time that a drift or a series can be regressed on."""
+"""A trend, waves and inputs: the features that a drift or a series can be regressed on, beside its state."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_enkbf.data import validate
+from torch_enkbf.data.steps import Context
+from torch_enkbf.numerics.arrays import Array
 
 _HIGHEST_DEGREE = 4  # past this, powers of time are too alike to be told apart
 
@@ -54,6 +58,11 @@ class Forcing:
         return waves
 
     @property
+    def frequencies(self) -> list[float]:
+        """The waves' angular frequencies."""
+        return [2 * math.pi / period for period in self.waves.values()]
+
+    @property
     def names(self) -> list[str]:
         """The features' names: ``trend:1``, ``trend:2``, ..., then each wave's ``:cos`` and ``:sin``."""
         powers = [f"trend:{power}" for power in range(1, self.trend + 1)]
@@ -73,3 +82,61 @@ class Forcing:
         powers = range(self.trend + 1)
         rows = [[math.comb(n, j) * (-origin) ** max(n - j, 0) for n in powers] for j in powers]
         return torch.stack([torch.stack(row, -1) for row in rows], -2)
+
+
+@dataclass(frozen=True)
+class AddedTerms:
+    """What ``Forced`` adds to each of ``dim`` coordinates, in this order: inputs, a constant, and the ``forcing``.
+
+    Attributes:
+        inputs: The number of inputs.
+        constant: Whether there is that constant.
+        feedback: Whether the inputs may react to the measured state.
+        shared: Whether the coordinates share their features.
+    """
+
+    inputs: int
+    constant: bool
+    forcing: Forcing
+    feedback: bool
+    dim: int
+    shared: bool
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """Those of the waves."""
+        return np.array([*self.forcing.waves.values()])
+
+    @property
+    def count(self) -> int:
+        """The number of terms, q."""
+        return self.inputs + self.constant + self.forcing.trend + 2 * len(self.periods)
+
+    @property
+    def each(self) -> int:
+        """The number of features that one term makes."""
+        return 1 if self.shared else self.dim
+
+    def at(self, x: Tensor, context: Context | None) -> Tensor:
+        """Return the terms ``(..., q)``."""
+        if context is None:
+            return x[..., :0]
+        constant = [torch.ones_like(context.t)] if self.constant else []
+        columns = self.forcing.columns(context.t, context.elapsed)
+        return torch.cat([context.u[..., : self.inputs], *constant, *columns], -1)
+
+    def joined(self, own: Tensor, terms: Tensor) -> Tensor:
+        """Return a model's ``own`` features, followed by those that the values of the ``terms`` make."""
+        if self.shared:
+            return torch.cat([own, terms], -1)
+        return torch.cat([own.unflatten(-1, (self.dim, -1)), per_coordinate(terms, self.dim)], -1).flatten(-2)
+
+    def split_anchor(self, anchor: Array) -> tuple[Array, Array]:
+        """Return the model's own anchor, flattened; then a value for each input and an origin for the trend."""
+        return anchor[:, : -self.inputs - 1], anchor[:, -self.inputs - 1 :]
+
+
+def per_coordinate(features: Tensor, dim: int) -> Tensor:
+    """Return Φ ``(..., d, k·d)`` in which each of k features has a coefficient for each coordinate."""
+    eye = torch.eye(dim, dtype=features.dtype, device=features.device)
+    return (features[..., None, :, None] * eye[:, None, :]).flatten(-2)

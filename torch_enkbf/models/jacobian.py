@@ -14,10 +14,10 @@ def jacobian(carry: Carry, points: Tensor, increments: Tensor, design: Design) -
 
     Central differences serve any model. Their step follows the increments so far, so it has the right unit.
     """
-    affine = design.affine()
-    if affine is not None:
+    slopes = design.slopes()
+    if slopes is not None:
         rows = design(points[:, :1])[0].shape[-1]
-        return affine[0][:rows].to(points.device)
+        return slopes[:rows].to(points.device)
     squares = carry.values.get("moved", 0) + increments.square().cumsum(1)
     counts = carry.moves + torch.arange(1, points.shape[1] + 1, device=points.device)
     carry.values["moved"], carry.moves = squares[:, -1:].clone(), int(counts[-1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch_enkbf.data.steps import Context
 from torch_enkbf.models.base import LinearModel, Model
 from torch_enkbf.models.basis import Basis
 from torch_enkbf.models.formula import Formula, parameter_names, takes_a_vector
+from torch_enkbf.models.structure import LinearForm, Structure
 from torch_enkbf.models.user_function import call_user, context_arguments, context_parameters, needs_of
 
 
@@ -50,12 +52,12 @@ class Nonlinear(Model):
     def __repr__(self) -> str:
         return super().__repr__() + (f"\n  {self._formula!r}" if self._formula else "")
 
-    def _linear_form(self) -> LinearModel | None:
+    def _describe(self) -> Structure:
+        return replace(super()._describe(), linear_form=LinearForm(self._as_basis))
+
+    def _as_basis(self) -> LinearModel | None:
         form = None if self._formula is None else _LinearFormula(self._formula, self.dim, self.names)
         return form if form is not None and form.passes_trial() else None
-
-    def _from_linear_form(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        return coefficients, torch.diag_embed(torch.ones_like(coefficients))
 
     def drift(self, x: Tensor, theta: Tensor, context: Context | None) -> Tensor:
         if self._formula is not None:
@@ -94,10 +96,10 @@ class _LinearFormula(Basis):
         return self._formula(x[..., None, :], thetas, around).mT
 
     def known(self, x: Tensor, context: Context | None) -> Tensor:
-        return self._formula(x, x.new_zeros(self._width), context)
+        return self._formula(x, x.new_zeros(len(self.names)), context)
 
     def features(self, x: Tensor, context: Context | None) -> Tensor:
-        count = self._width
+        count = len(self.names)
         # Other values of θ, of both signs and very different sizes, check the linearity on the data themselves.
         trials = x.new_tensor([[-37.3], [0.61]]) * (1 + torch.arange(count).to(x) / 7)
         values = self._at(x, torch.cat([x.new_zeros(1, count), torch.eye(count).to(x), trials]), context)

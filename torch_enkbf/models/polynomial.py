@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context
 from torch_enkbf.models.base import LinearModel, check_size
+from torch_enkbf.models.structure import AboutFirstState, Structure
 
 
 def _name(factors: tuple[int, ...], dim: int) -> str:
@@ -45,8 +47,6 @@ class Polynomial(LinearModel):
         super().__init__(dim, [prefix + _name(factors, dim) for prefix in prefixes for factors in monomials])
         self.degree, self.offset = degree, bool(offset)
         self._monomials = monomials
-        self._probe_power, self._linear_in_x = degree + 1, degree == 1
-        self._constant = 0 if offset else None
 
     def features(self, x: Tensor, context: Context | None) -> Tensor:
         columns = x.unbind(-1)
@@ -55,20 +55,29 @@ class Polynomial(LinearModel):
             values[factors] = values[factors[:-1]] * columns[factors[-1]]
         return torch.stack([values[factors] for factors in self._monomials], -1)
 
-    def _anchor(self, first: Tensor, context: Context | None) -> Tensor | None:
-        return first if self.offset else None
+    def _describe(self) -> Structure:
+        structure = replace(super()._describe(), linear_in_x=self.degree == 1, probe_power=self.degree + 1)
+        if not self.offset:
+            return structure
+        return replace(structure, constant=0, centring=_Expanded(self.features, self._monomials))
 
-    def _frame(self, anchor: Tensor) -> Tensor:
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}, degree={self.degree}, offset={self.offset}"
+
+
+@dataclass(frozen=True)
+class _Expanded(AboutFirstState):
+    """For ``monomials``, by the binomial theorem in each coordinate: (x − a)ⁿ = Σⱼ C(n, j) xʲ (−a)ⁿ⁻ʲ."""
+
+    monomials: list[tuple[int, ...]]
+
+    def frame(self, anchor: Tensor) -> Tensor:
         from scipy.special import comb
 
-        # The binomial theorem in each coordinate: (x − a)ⁿ = Σⱼ C(n, j) xʲ (−a)ⁿ⁻ʲ.
-        frame = anchor.new_ones(anchor.shape[0], self._width, self._width)
-        for a in range(self.dim):
-            power = np.array([factors.count(a) for factors in self._monomials])
+        frame = anchor.new_ones(len(anchor), len(self.monomials), len(self.monomials))
+        for a in range(anchor.shape[1]):
+            power = np.array([factors.count(a) for factors in self.monomials])
             binomial = anchor.new_tensor(comb(power, power[:, None]))
             excess = anchor.new_tensor(np.maximum(power - power[:, None], 0))
             frame = frame * binomial * (-anchor[:, a, None, None]) ** excess
         return frame
-
-    def extra_repr(self) -> str:
-        return f"dim={self.dim}, degree={self.degree}, offset={self.offset}"

@@ -1,5 +1,6 @@
 """Known matrices with unknown weights: the paper's f = θAx."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context
 from torch_enkbf.models.base import LinearModel
+from torch_enkbf.models.structure import Structure
 
 
 class ScaledLinear(LinearModel):
@@ -21,7 +23,6 @@ class ScaledLinear(LinearModel):
     Any of the three may be an ``nn.Parameter``, to be trained through the estimate.
     """
 
-    _linear_in_x = True
     A: Tensor
     B: Tensor | None
     c: Tensor | None
@@ -61,7 +62,10 @@ class ScaledLinear(LinearModel):
         part = self._known_part()
         return None if part is None else x @ part[0].T + part[1]
 
-    def _affine(self, anchor: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _describe(self) -> Structure:
+        return replace(super()._describe(), linear_in_x=True, affine=self._matrix_and_constant)
+
+    def _matrix_and_constant(self) -> tuple[Tensor, Tensor]:
         rows, part = self._rows(), self._known_part()
         zeros = rows.new_zeros(1, rows.shape[0])
         if part is None:

@@ -66,7 +66,7 @@ def plotted_of(snapshot: Snapshot, summary: Summary, quantile: float) -> Plotted
     if (
         dim == 1
         and not model.needs.time
-        and (noise or not model._linear_in_x)
+        and (noise or not model._structure.linear_in_x)
         and summary.diffusion[0][0] > 0
     ):
         noise = noise or LearnedNoise.flat(points.new_tensor(summary.diffusion), 0.0)

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import TIMES, split
-from torch_enkbf.models.base import LinearModel, Model, drift_at
+from torch_enkbf.models.base import LinearModel, Model, drift_at, feature_matrix
 from torch_enkbf.models.forced import Forced
-from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.results.skew import Skew
 from torch_enkbf.sums.diagnosis import Mode, Quantity, half_life_of
 
@@ -72,7 +71,7 @@ def modes_of(model: Model, theta: Parameters) -> tuple[Mode, ...]:
 
     def slopes(x: np.ndarray) -> np.ndarray:
         at = _points(model, theta.mean.new_tensor(np.stack([_FAR * x, 0 * x])))
-        there, here = model._matrix(*split(at, model.dim)).cpu().numpy()
+        there, here = feature_matrix(model, *split(at, model.dim)).cpu().numpy()
         return (there - here) / _FAR
 
     for value, u, v in zip(values.astype(complex), left, right.T, strict=True):
@@ -111,7 +110,7 @@ def steady_state(
 
     A level or a slope is claimed only if every mode clearly decays. With inputs there is no one level.
     """
-    forcing = model._forcing if isinstance(model, Forced) else Forcing()
+    forcing = model._structure.forcing
     decays = bool(modes) and all(mode.half_life for mode in modes)
     prefixes = [f"x{a}:" for a in range(model.dim)] if model.dim > 1 else [""]
     found: dict[str, Quantity] = {}
@@ -170,8 +169,7 @@ def steady_state(
         return [prefix + name for prefix in prefixes]
 
     if decays and model.dim <= _MOST_COORDINATES and isinstance(model, LinearModel):
-        inner = model.model if isinstance(model, Forced) else model
-        offset = forcing.trend or (isinstance(inner, LinearModel) and inner._has_offset())
+        offset = forcing.trend or model._structure.has_offset()
         if offset and not model.needs.inputs:
             add("level", lambda values: polynomial(values)[0], over_rate=True)
         if forcing.trend:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_enkbf.data.clock import Samples
 from torch_enkbf.data.steps import TIMES, split
 from torch_enkbf.data.timing import find_windows
-from torch_enkbf.models.base import Model, drift_at
+from torch_enkbf.models.base import Model, as_linear, drift_at, feature_matrix
 from torch_enkbf.numerics import linalg
 from torch_enkbf.results.learned_noise import LearnedNoise
 from torch_enkbf.updates.ensemble import Ensemble
@@ -28,11 +28,11 @@ class Past(NamedTuple):
 
 def drift_band(model: Model, ensemble: Ensemble, points: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and the deviation of the drift at ``points (batch, n, ...)``."""
-    linear = model._as_linear()
+    linear = as_linear(model)
     if linear is None or ensemble.support is not None:
         drifts = drift_at(model, points[:, :, None], ensemble.points()[:, None])
         return drifts.mean(2), drifts.std(2)
-    matrix = linear._matrix(*split(points, model.dim))
+    matrix = feature_matrix(linear, *split(points, model.dim))
     rows = matrix.flatten(1, 2)
     variance = (rows @ ensemble.cov.nan_to_num(0.0, 0.0) * rows).sum(-1).view(matrix.shape[:-1])
     unknown = ((matrix != 0) & linalg.diagonal(ensemble.cov).isinf()[:, None, None]).any(-1)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import split
-from torch_enkbf.models.base import Model, drift_at
+from torch_enkbf.models.base import Model, drift_at, feature_matrix
 from torch_enkbf.models.forced import Forced
 from torch_enkbf.models.polynomial import Polynomial
 from torch_enkbf.numerics import linalg
@@ -127,8 +127,12 @@ def select(estimate: Estimate, model: Model, points: Tensor, sensor: Tensor | No
 def _by_coordinate(model: Any, points: Tensor) -> list[np.ndarray]:
     """Return the parameters of each coordinate, or all in one group if some act on several."""
     if model.shared:
-        return [np.flatnonzero(model._order % model.dim == a) for a in range(model.dim)]
-    acts = array(model._matrix(*split(points, model.dim)).ne(0).any(0)) if len(points) else np.zeros((1, 1))
+        return [np.flatnonzero(model._structure.order % model.dim == a) for a in range(model.dim)]
+    acts = (
+        array(feature_matrix(model, *split(points, model.dim)).ne(0).any(0))
+        if len(points)
+        else np.zeros((1, 1))
+    )
     if (acts.sum(0) == 1).all() and acts.any(1).all():
         return [np.flatnonzero(row) for row in acts]
     return [np.arange(len(model.names))]
@@ -143,9 +147,9 @@ def _without_sensor_noise(model: Model, sensor: Tensor | None, like: Tensor) -> 
     if sensor is None or not (isinstance(inner, Polynomial) and inner.offset):
         return matrix
     nodes, weights = (like.new_tensor(part) for part in np.polynomial.hermite_e.hermegauss(inner.degree + 1))
-    mean = linalg.identity(like.new_empty(inner._width))
+    mean, frame = linalg.identity(like.new_empty(inner._structure.width)), inner._structure.centring.frame
     for shift in sensor.sqrt().diag():
-        mean = mean @ torch.einsum("n,nij->ij", weights / weights.sum(), inner._frame(nodes[:, None] * shift))
+        mean = mean @ torch.einsum("n,nij->ij", weights / weights.sum(), frame(nodes[:, None] * shift))
     matrix[: len(inner.names), : len(inner.names)] = torch.block_diag(*[mean] * inner.dim)
     return matrix
 
@@ -188,7 +192,7 @@ def _equation(model: Any, groups: list[np.ndarray], values: dict[int, float], kn
                 values[i],
                 re.sub(r"^f\d+:", "", model.names[i]) if len(groups) > 1 else model.names[i],
             )
-            if term == "rate" and inner._linear_in_x and inner.shared:
+            if term == "rate" and inner._structure.linear_in_x and inner.shared:
                 value, term = -value, "x"
             term = next((m.expand(new) for old, new in _TERMS if (m := re.fullmatch(old, term))), term)
             text += f" {'-' if value < 0 else '+'} {abs(value):.4g} {term}".rstrip()

@@ -40,7 +40,7 @@ def series_of(snapshot: Snapshot, summary: Summary) -> Series | None:
     decays = bool(summary.modes) and all(mode.half_life for mode in summary.modes)
     if summary.of_terms and forcing.names:
         slow, waves = _added(forcing, summary, t - seen.start)
-    elif decays and model is not None and model._linear_in_x and (inputs or not model.needs.inputs):
+    elif decays and model is not None and model._structure.linear_in_x and (inputs or not model.needs.inputs):
         theta = snapshot.ensemble.moments()[0][0].detach()
         slow, waves = _response(model, forcing, theta, t - seen.start, inputs)
     elif "level" in summary.derived and dim == 1:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import at_origin
-from torch_enkbf.models.base import LinearModel
+from torch_enkbf.models.base import LinearModel, feature_matrix
 from torch_enkbf.results import unit_root
 from torch_enkbf.sums.diagnosis import Record
 
@@ -56,19 +56,19 @@ def _rates(model: LinearModel, theta: Tensor) -> tuple[Tensor, Tensor]:
     """
     x, context = at_origin(_FAR * torch.eye(model.dim + 1, model.dim).to(theta), model.needs)
     if not model.shared:
-        matrix, known = model._matrix(x, context), model.known(x, context)
+        matrix, known = feature_matrix(model, x, context), model.known(x, context)
         gradient = -torch.einsum("aap->p", matrix[:-1] - matrix[-1]) / _FAR
         rate = theta @ gradient - (0 if known is None else (known[:-1] - known[-1]).trace() / _FAR)
         return rate[:, None] + 0j, gradient.expand(len(theta), 1, -1)
-    features = model.features(x, context)
+    features, order = model.features(x, context), model._structure.order
     slopes = (features[:-1] - features[-1]).T / _FAR
-    matrix = theta[:, model._order.argsort()].unflatten(1, (-1, model.dim)).mT @ slopes
+    matrix = theta[:, order.argsort()].unflatten(1, (-1, model.dim)).mT @ slopes
     if model.dim == 1:
-        return 0j - matrix[:, 0], -slopes.T[:, model._order].expand(len(theta), 1, -1)
+        return 0j - matrix[:, 0], -slopes.T[:, order].expand(len(theta), 1, -1)
     values, right = torch.linalg.eig(matrix)
     # An eigenvalue moves by uᵀ dA v, for its left and right eigenvectors.
     gradient = torch.einsum("bja,bkj->bjka", torch.linalg.inv_ex(right)[0], slopes.to(right) @ right)
-    return -values, -gradient.real.flatten(2)[..., model._order].nan_to_num(0.0, 0.0, 0.0)
+    return -values, -gradient.real.flatten(2)[..., order].nan_to_num(0.0, 0.0, 0.0)
 
 
 def _slow_terms(model: LinearModel, rates: Tensor, time: Tensor) -> Tensor:
@@ -77,7 +77,8 @@ def _slow_terms(model: LinearModel, rates: Tensor, time: Tensor) -> Tensor:
     A mode's rate is too high by 2(1 + terms)/T on a long record (Pope 1990), which this solves for the terms.
     A power of time counts as 1, a slow wave as 2, another mode of the same rate as ½, and anything fast as 0.
     """
-    powers, frequencies = model._time_terms()
+    forcing = model._structure.forcing
+    powers, frequencies = forcing.trend + model._structure.has_offset(), forcing.frequencies
     own = torch.complex(rates.real.clamp(min=_WALK), rates.imag)
     waves = 1j * time * time.new_tensor([*frequencies, *(-each for each in frequencies)])
     others = torch.cat([own, waves], 1)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import torch
 
-from torch_enkbf.models.base import Model
+from torch_enkbf.models.base import Model, as_linear
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
 from torch_enkbf.sums import exact_steps
@@ -37,7 +37,7 @@ class CoarseSteps:
     """Corrects the likelihood of a method that uses the trapezoid rule."""
 
     def __init__(self, model: Model, sums: Sums) -> None:
-        linear = model._as_linear() if model._linear_in_x else None
+        linear = as_linear(model) if model._structure.linear_in_x else None
         self._sums, self._correction = sums, None if linear is None else StepCorrection(linear, sums)
 
     def _may_be_coarse(self, found: Diagnosis) -> bool:

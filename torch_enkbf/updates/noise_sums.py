@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.steps import Steps, split
 from torch_enkbf.methods.base import trapezoid
-from torch_enkbf.models.base import Model, drift_at
+from torch_enkbf.models.base import Model, as_linear, drift_at
 from torch_enkbf.models.design import Anchored
 from torch_enkbf.noise import Polynomial, Shape
 from torch_enkbf.numerics import linalg
@@ -64,10 +64,10 @@ class NoiseSums(Accumulator[NoiseState]):
     """
 
     def __init__(self, shape: Shape, model: Model, half_life: float | None) -> None:
-        linear = model._as_linear()
-        small = linear is not None and model.dim * (linear._width + 1) ** 2 <= _MOST_PRODUCTS
+        linear = as_linear(model)
+        small = linear is not None and model.dim * (linear._structure.width + 1) ** 2 <= _MOST_PRODUCTS
         self.shape, self.model, self.linear = shape, model, linear if small else None
-        self.size = (len(_CUBIC.names) if self.linear is None else self.linear._width) + 1
+        self.size = (len(_CUBIC.names) if self.linear is None else self.linear._structure.width) + 1
         self.can_refuse = not shape._always_finite
         instruments, regressors = shape._sizes()
         layout = Layout(2 * self.size**2 + regressors - instruments, instruments + 1, True, True)
@@ -95,7 +95,7 @@ class NoiseSums(Accumulator[NoiseState]):
     def start(self, state: NoiseState, first: Tensor) -> None:
         state.origin = first.detach().clone()
         if self.linear is not None:
-            anchor = self.linear._anchor(*split(state.origin, self.model.dim))
+            anchor = self.linear._structure.centring.anchor(*split(state.origin, self.model.dim))
             state.anchor = None if anchor is None else anchor.clone()
 
     @torch.no_grad()
@@ -224,8 +224,10 @@ class NoiseSums(Accumulator[NoiseState]):
             missed = (drifts[..., :1] - powers @ coefficients[0, ..., None]).square().mean((1, 2))
         else:
             missed = thetas.new_zeros(dim)
-            coefficients = thetas[:, np.argsort(linear._order)].unflatten(1, (linear._width, -1))
+            coefficients = thetas[:, np.argsort(linear._structure.order)].unflatten(
+                1, (linear._structure.width, -1)
+            )
             if state.anchor is not None:
-                coefficients = linear._frame(-state.anchor) @ coefficients
+                coefficients = linear._structure.centring.frame(-state.anchor) @ coefficients
             coefficients = coefficients.mT.expand(-1, dim, -1)
         return torch.nn.functional.pad(-coefficients, (0, 1), value=1.0), missed

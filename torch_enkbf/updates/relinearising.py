@@ -69,7 +69,7 @@ class RelinearisingState(SquareRootState):
 
 def square_root_rule(setting: Setting, revising: bool = True) -> SquareRoot[Any]:
     """Return the square-root rule that suits the model."""
-    return SquareRoot(setting) if setting.model._as_linear() else Relinearising(setting, revising)
+    return SquareRoot(setting) if setting.model._structure.linear else Relinearising(setting, revising)
 
 
 class Relinearising(SquareRoot[RelinearisingState]):

@@ -8,9 +8,9 @@ from torch_enkbf.updates.rule import Belief
 
 
 def in_own_parameters(belief: Belief, model: Model, points: Tensor) -> Belief:
-    """Map a belief about ``model._linear_form()`` to first order. ``points`` are some of the data."""
+    """Map a belief about the model's linear form to first order. ``points`` are some of the data."""
     ensemble, circle = belief.ensemble, model.needs.circle
-    theta, jacobian = model._from_linear_form(ensemble.mean)
+    theta, jacobian = model._structure.linear_form.parameters(ensemble.mean)
     unknown = ensemble.cov.diagonal(dim1=1, dim2=2).isinf()
     unknown = ((jacobian != 0) & unknown[:, None]).any(-1) | (unknown.any(-1, keepdim=True) & (theta == 0))
     cov = jacobian @ ensemble.cov.nan_to_num(0.0, 0.0) @ jacobian.mT
@@ -20,7 +20,7 @@ def in_own_parameters(belief: Belief, model: Model, points: Tensor) -> Belief:
         turn[:, 1] = circle * ((points[..., 0] >= 0).all(1) & (theta[:, 1] < 0))
     for b, found in enumerate(belief.diagnoses):
         if (scales := found.scales) is not None:
-            mean = model._from_linear_form(scales.mean)[0]
+            mean = model._structure.linear_form.parameters(scales.mean)[0]
             if circle is not None:
                 mean[:, 1] += circle * ((float(theta[b, 1] + turn[b, 1]) - mean[:, 1]) / circle).round()
             growth = (scales.std / scales.std[scales.chosen]).nan_to_num(1.0, 1.0)

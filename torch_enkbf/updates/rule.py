@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.windows import Carry
 from torch_enkbf.methods.base import Method
-from torch_enkbf.models.base import Model
+from torch_enkbf.models.base import Model, as_linear
 from torch_enkbf.models.design import Anchored, MemberDrifts
 from torch_enkbf.noise import Shape
 from torch_enkbf.numerics.state import State
@@ -66,9 +66,9 @@ class Rule(Accumulator[AnyRuleState]):
     """Moves a belief about θ as steps arrive."""
 
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.linear = setting, setting.model._as_linear()
+        self.setting, self.linear = setting, as_linear(setting.model)
         # An affine model is finite wherever the data are.
-        self.affine = self.linear is not None and self.linear._is_affine()
+        self.affine = setting.model._structure.affine is not None
         self.can_refuse = not self.affine
 
     def check(self, x: Tensor, last: Tensor) -> None:

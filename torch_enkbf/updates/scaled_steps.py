@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_enkbf.methods.auto.choice import noise_level, partner
 from torch_enkbf.models.base import LinearModel
+from torch_enkbf.models.design import affine_parts
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
 from torch_enkbf.sums import exact_steps, likelihood
@@ -38,7 +39,7 @@ def scaled_fit(
     model: LinearModel, sums: Sums, state: Totals, fitted: Tensor, diagnoses: list[Diagnosis], step: float
 ) -> ScaledFit | None:
     """Correct the ``fitted`` weights, or return None if the sums do not hold what that needs."""
-    layout, affine = sums.layout, model._affine(None)
+    layout, affine = sums.layout, affine_parts(model)
     if affine is None or affine[1].any() or not layout.crossed:
         return None
     rows, known = affine[0].to(fitted).tensor_split([layout.rows])

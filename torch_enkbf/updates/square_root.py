@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch_enkbf.data.accumulator import ArrayAdvance
 from torch_enkbf.data.steps import ContextArrays, Steps, split
 from torch_enkbf.data.windows import Carry
-from torch_enkbf.models.base import LinearModel, Model
-from torch_enkbf.models.design import Anchored, Design
+from torch_enkbf.models.base import Model
+from torch_enkbf.models.design import Anchored, Design, native_features
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import map_tensors
 from torch_enkbf.sums.layout import Layout
@@ -29,7 +29,7 @@ _FAR = 8.0  # times the state's change since the last review: a distance from th
 
 @dataclass
 class SquareRootState(RuleState):
-    """The sums, and the ``anchor`` about which their features are taken, with its ``frame``: see ``LinearModel``.
+    """The sums, and the ``anchor`` about which their features are taken, with its ``frame``: see ``Centring``.
 
     Under forgetting the anchor follows the data. It is reviewed at the count of steps ``due``, and was last when the
     stream was at the point ``visited``.
@@ -50,14 +50,13 @@ class SquareRoot(Rule[Summed]):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        model, count = setting.model, len(setting.model.names)
-        width, shared = (self.linear._width, self.linear.shared) if self.linear else (count, False)
-        own, delayed, waves = model._split()
-        layout = Layout.choose(model.dim, width, shared, setting.diffusion)
-        layout = layout._replace(exogenous=width - delayed, waves=waves)
-        self.sums = setting.method._sums(layout, setting.diffusion, setting.half_life, model._probe_power)
-        self._order = self.linear._order if self.linear else np.arange(count)
-        self._redundant = own if self.linear is not None and self.linear._redundant else 0
+        model, structure = setting.model, setting.model._structure
+        shared = self.linear is not None and self.linear.shared
+        layout = Layout.choose(model.dim, structure.width, shared, setting.diffusion)
+        layout = layout._replace(exogenous=structure.width - structure.delayed, waves=structure.waves)
+        self.sums = setting.method._sums(layout, setting.diffusion, setting.half_life, structure.probe_power)
+        self._order = structure.order
+        self._redundant = structure.own if structure.redundant else 0
         self._numbers = setting.method._temporaries(layout, self.affine)
         self._coarse = CoarseSteps(model, self.sums) if setting.method._trapezoid else None
         needs = model.needs
@@ -71,9 +70,9 @@ class SquareRoot(Rule[Summed]):
         state.sums.origin = first.detach().clone()
         if self.linear is not None:
             with torch.no_grad():
-                anchor = self.linear._anchor(*split(state.sums.origin, self.linear.dim))
+                anchor = self.linear._structure.centring.anchor(*split(state.sums.origin, self.linear.dim))
             if anchor is not None:
-                state.anchor, state.frame = anchor.clone(), self.linear._frame(anchor)
+                state.anchor, state.frame = anchor.clone(), self.linear._structure.centring.frame(anchor)
 
     def room(self, state: SquareRootState, dt: np.ndarray, batch: int, in_place: bool = False) -> int:
         wanted = min(len(dt), piece_size(batch, self._numbers)) if self._numbers else len(dt)
@@ -113,14 +112,18 @@ class SquareRoot(Rule[Summed]):
             return
         origin = torch.where(far, point, sums.origin)
         with torch.no_grad():
-            anchor = model._anchor(*split(origin, model.dim))
+            anchor = model._structure.centring.anchor(*split(origin, model.dim))
         assert anchor is not None
-        change = model._frame(anchor - state.anchor)
+        change = model._structure.centring.frame(anchor - state.anchor)
         self.sums.reframe(sums, change)
         state.carry, rows = map_tensors(state.carry, torch.clone), self.sums.layout.reframing(change)[0]
         for features in self.setting.method._features_in(self.sums, state.carry) or ():
             features.copy_(torch.einsum("b...i,bij->b...j", features.clone(), rows))
-        sums.origin, state.anchor, state.frame = origin, anchor.clone(), model._frame(anchor)
+        sums.origin, state.anchor, state.frame = (
+            origin,
+            anchor.clone(),
+            model._structure.centring.frame(anchor),
+        )
 
     def add(self, state: SquareRootState, steps: Steps, design: Design) -> None:
         """Add steps to the sums."""
@@ -141,8 +144,9 @@ class SquareRoot(Rule[Summed]):
         assert self.linear is not None
         modules = [module for module in self.linear.modules() if module._buffers]
         call, contents = self.setting.method._array_call(self.sums), _contents(modules)
-        if call is None or contents is None or (make := self.linear._native(state.anchor)) is None:
+        if call is None or contents is None:
             return None
+        model, anchor = self.linear, state.anchor
 
         def advance(
             state: Summed,
@@ -165,7 +169,7 @@ class SquareRoot(Rule[Summed]):
                     previous = x[:, done - 1] if done else previous
                     own, steps = x[:, done:stop], dt[done:stop]
                     around = context and context.piece(done, stop + 1)
-                call(sums, state.carry, make(around), previous, own, steps, even)
+                call(sums, state.carry, native_features(model, anchor, around), previous, own, steps, even)
                 self._count(sums, steps, even, None, begins)
                 done = stop
             return True
@@ -204,7 +208,9 @@ class SquareRoot(Rule[Summed]):
             mean, cov = posterior.with_gaussian(precision, shift, coordinates, moments)
         else:
             if self.linear is not None and state.anchor is not None:
-                coordinates = coordinates._replace(inverse_frame=self.linear._frame(-state.anchor))
+                coordinates = coordinates._replace(
+                    inverse_frame=self.linear._structure.centring.frame(-state.anchor)
+                )
             mean, cov = posterior.with_constrained(
                 precision, shift, coordinates, moments, prior.support, start
             )
@@ -245,8 +251,7 @@ def frame_between(
 ) -> Tensor | None:
     """Return what turns another stream's features into ours, if they differ, given each one's origin and anchor."""
     here, there = (split(origin, model.dim)[1] for origin, _ in (ours, theirs))
-    linear, anchor = model._as_linear(), theirs[1]
-    if isinstance(model, LinearModel) and here is not None and there is not None:
-        later = (there.t - here.t) - (there.elapsed - here.elapsed)
-        anchor = model._moved(later if anchor is None else anchor, later)
-    return None if linear is None or ours[1] is None or anchor is None else linear._frame(ours[1] - anchor)
+    structure, anchor = model._structure, theirs[1]
+    if here is not None and there is not None:
+        anchor = structure.moved(anchor, (there.t - here.t) - (there.elapsed - here.elapsed))
+    return None if ours[1] is None or anchor is None else structure.centring.frame(ours[1] - anchor)

@@ -40,8 +40,8 @@ class StepCorrection:
         if model.shared:
             x = torch.eye(model.dim + 1, model.dim, dtype=torch.float64, device="cpu")
             features = model.features(*at_origin(x, model.needs))
-            self.slopes, self.turning = (features[:-1] - features[-1]).T, model._turning()
-        self.fastest_wave = max(model._time_terms()[1], default=0.0)
+            self.slopes, self.turning = (features[:-1] - features[-1]).T, model._structure.turning()
+        self.fastest_wave = max(model._structure.forcing.frequencies, default=0.0)
 
     def _free(self, fitted: Tensor, steps: np.ndarray, step: float) -> Exact:
         """Return the exact coefficients of shared features."""

@@ -174,9 +174,11 @@ def fitted(
 def searchable(recipe: Recipe) -> Recipe:
     """Return the recipe to start a search from. A ``Forced`` model is taken apart, so that cures can add to it."""
     if isinstance(forced := recipe.model, Forced):
-        own = {key: value for key, value in vars(forced._forcing).items() if value != getattr(Forcing, key)}
+        terms = forced._structure.terms
+        assert terms is not None
+        own = {key: value for key, value in vars(terms.forcing).items() if value != getattr(Forcing, key)}
         own = {key: value for key, value in own.items() if key not in recipe.given}
-        if forced._inputs:
+        if terms.inputs:
             own |= {key: getattr(forced.needs, key) for key in ("inputs", "hold", "feedback")}
         recipe = recipe.with_given({}, model=forced.model, **own)
     if isinstance(recipe.model, Model) and (recipe.model.needs.inputs or recipe.model.needs.any_inputs):

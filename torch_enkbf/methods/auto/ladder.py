@@ -14,8 +14,7 @@ from torch_enkbf.data.steps import Steps
 from torch_enkbf.data.windows import Carry
 from torch_enkbf.methods.auto import skipping, span
 from torch_enkbf.methods.base import trapezoid
-from torch_enkbf.models.base import NativeFeatures
-from torch_enkbf.models.design import Design
+from torch_enkbf.models.design import Design, NativeFeatures
 from torch_enkbf.numerics.arrays import are_plain, array, contiguous
 from torch_enkbf.numerics.native import loops, over_streams
 from torch_enkbf.numerics.state import zeros

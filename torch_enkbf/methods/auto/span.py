@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.windows import Carry
-from torch_enkbf.models.base import NativeFeatures
+from torch_enkbf.models.design import NativeFeatures
 from torch_enkbf.numerics.state import zeros
 from torch_enkbf.sums.running import Sums, Totals
 
