@@ -1,6 +1,7 @@
 """What a long step does to a fit by the trapezoid rule: a bias of (rate·step)²/12.
 
-It is removed from a drift that is linear in x. For other drifts, and for steps too uneven, the estimate warns.
+This decides whether it matters. If so, ``step_correction.py`` removes it from a drift that is linear in x. For other
+drifts, and for steps too uneven, the estimate warns.
 """
 
 import math
@@ -11,18 +12,12 @@ import torch
 from torch_enkbf.models.base import Model, as_linear
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
-from torch_enkbf.sums import exact_steps
 from torch_enkbf.sums.diagnosis import WARMING_UP, Diagnosis, Record
 from torch_enkbf.sums.likelihood import Likelihood, Parametrisation
 from torch_enkbf.sums.running import BLOCKS, COVERED, Sums, Totals
 from torch_enkbf.updates import posterior
-from torch_enkbf.updates.step_correction import StepCorrection
+from torch_enkbf.updates.step_correction import LIMITS, StepCorrection, usable_step
 
-# Biases in standard errors: the least that is worth removing, and the least that is worth a warning.
-_NEGLIGIBLE, _HARMFUL = 0.02, 0.5
-_COARSE = 0.07  # the rate·step from which it is removed however large the error is
-_MENDED = 0.75  # the least share of the third-order term of uneven steps that is removed
-_LONG_LADDER = 9  # so many usable rungs reach a delay of 64 steps, which bounds the bias by 2·10⁻⁵
 _TOO_LONG = (
     "The step between samples is long against the relaxation time, which biases this model's estimate: sample "
     "faster, or use OrnsteinUhlenbeck or Linear (--model ou or linear), which are exact at any even step."
@@ -44,12 +39,14 @@ class CoarseSteps:
         """A quick test that spares most streams the rest."""
         if found.scales is None:
             return found.status != WARMING_UP
-        return len(found.scales.lags) < _LONG_LADDER or self._sums.layout.waves > 0
+        return len(found.scales.lags) < LIMITS.long_ladder or self._sums.layout.waves > 0
 
     def _matters(self, coarseness: np.ndarray, signal: np.ndarray) -> np.ndarray:
         """Whether a rate·step calls for the correction, or without one for a warning, at ``signal`` errors from 0."""
         bias = coarseness**2 / 12 * signal
-        return (bias > _NEGLIGIBLE) | (coarseness > _COARSE) if self._correction else bias > _HARMFUL
+        if self._correction is None:
+            return bias > LIMITS.harmful_bias
+        return (bias > LIMITS.negligible_bias) | (coarseness > LIMITS.coarse)
 
     def corrected(self, found: Likelihood, state: Totals, form: Parametrisation) -> Likelihood:
         """Return ``found`` without the bias, and note in its diagnoses the record's length and what is left."""
@@ -80,15 +77,14 @@ class CoarseSteps:
         if correction is not None:
             # The third-order term of uneven steps acts on a decay as a shorter step would (a Padé form).
             steps = step / np.sqrt(1 + decay * unevenness / (2 * step**2))
-            steps = exact_steps.usable_step(eigenvalues, steps, max(blocks, time / step, 4.0))
+            steps = usable_step(eigenvalues, steps, max(blocks, time / step, LIMITS.least_samples))
             found, mended[mended] = correction.apply(
                 found, state, form, np.array(streams)[mended], steps[mended], step
             )
-        left = np.where(
-            mended, (rates**3 - _MENDED * np.minimum(decay, rates) ** 3) * unevenness / 24 * signal, bias
-        )
+        uneven = (rates**3 - LIMITS.mended_share * np.minimum(decay, rates) ** 3) * unevenness / 24 * signal
+        left = np.where(mended, uneven, bias)
         for stream, size, exact in zip(streams, left.tolist(), mended.tolist(), strict=True):
-            if size > _HARMFUL and found.diagnoses[stream].status != WARMING_UP:
+            if size > LIMITS.harmful_bias and found.diagnoses[stream].status != WARMING_UP:
                 found.diagnoses[stream].notes += (_TOO_UNEVEN if exact else _TOO_LONG,)
         return found
 
@@ -109,7 +105,8 @@ class CoarseSteps:
             return matrices[:, 0] if matrices.shape[1] == 1 else np.linalg.eigvals(matrices)
         # The longest usable delay bounds the rate, and often shows at no cost that the bias does not matter.
         ladders = [found.diagnoses[stream].scales for stream in streams]
-        bound = np.array([1.6 / float(s.lags[-1]) if s and len(s.lags) > 2 else math.inf for s in ladders])
+        delays = [float(s.lags[-1]) if s and len(s.lags) > 2 else None for s in ladders]
+        bound = np.array([math.inf if delay is None else LIMITS.rate_times_delay / delay for delay in delays])
         doubt = self._matters(bound * step, np.maximum(signal, 1))
         rates = np.zeros((len(streams), 1))
         if doubt.any():
@@ -120,10 +117,8 @@ class CoarseSteps:
     def _drift_rates(self, found: Likelihood, state: Totals, streams: list[int], step: float) -> np.ndarray:
         """Return how fast the fitted drift forgets its own value, from the G of two rungs."""
         layout, chosen = self._sums.layout, [found.diagnoses[stream] for stream in streams]
-        rungs = np.array([0 if each.scales is None else each.scales.chosen for each in chosen])[:, None] + [
-            0,
-            1,
-        ]
+        rungs = np.array([0 if each.scales is None else each.scales.chosen for each in chosen])
+        rungs = np.column_stack([rungs, rungs + 1])
         # From the middle of a block to that of its instrument's, which is two blocks older.
         lags = step * np.where(rungs < 2, rungs, 2.0 ** (rungs - 1))
         if self._sums.rungs == 2:
@@ -139,7 +134,9 @@ class CoarseSteps:
         )
         noise = linalg.inverse(layout.noise(found.diffusion[streams]))
         now, later = array(torch.einsum("brac,bca->rb", drift.mT @ gram @ drift, noise))
-        kept = np.clip(np.divide(later, now, out=np.ones_like(now), where=now > 0), math.exp(-3), 1)
+        kept = np.divide(later, now, out=np.ones_like(now), where=now > 0).clip(
+            math.exp(-LIMITS.most_decay), 1
+        )
         return -np.log(kept) / (lags[:, 1] - lags[:, 0])
 
 
