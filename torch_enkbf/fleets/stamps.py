@@ -91,11 +91,7 @@ def _as_in_release(model: LinearModel | Forced, state: dict[str, Any]) -> dict[s
             "_constant": record.constant,
         }
     elif terms is not None:
-        state = {key: value for key, value in state.items() if key != "_terms"}
-        after["names"]["_forcing"] = terms.forcing
-        after["needs"] = {
-            "_inputs": terms.inputs,
-            "_own_constant": terms.constant,
+        after["_own_constant"] = {
             "_added": record.added,
             "_linear_in_x": record.linear_in_x,
             "_probe_power": record.probe_power,
@@ -103,7 +99,7 @@ def _as_in_release(model: LinearModel | Forced, state: dict[str, Any]) -> dict[s
             "_own": record.own,
         }
         if record.linear:
-            after["needs"]["_redundant"] = record.redundant
+            after["_own_constant"]["_redundant"] = record.redundant
     laid_out: dict[str, Any] = {}
     for key, value in state.items():
         laid_out |= {key: value, **after.get(key, {})}

@@ -63,7 +63,7 @@ class Forced(Model):
         prefixes = [f"f{a}:" for a in range(model.dim)] if model.dim > 1 else [""]
         self.shared = linear is not None and linear.shared
         super().__init__(model.dim, [*model.names, *(prefix + name for name in added for prefix in prefixes)])
-        self.model = model
+        self.model, self._forcing = model, forcing
         self.needs = model.needs._replace(
             time=model.needs.time or bool(added),
             inputs=inputs or model.needs.inputs,
@@ -71,9 +71,12 @@ class Forced(Model):
             feedback=bool(feedback) or (model.needs.any_inputs and not inputs),
             shortest_cycle=min(forcing.waves.values(), default=None),
         )
-        self._terms = AddedTerms(
-            len(inputs), bool(constant), forcing, self.needs.feedback, self.dim, self.shared
-        )
+        self._inputs, self._own_constant = len(inputs), bool(constant)
+
+    @property
+    def _terms(self) -> AddedTerms:
+        assert self._structure.terms is not None
+        return self._structure.terms
 
     def drift(self, x: Tensor, theta: Tensor, context: Context | None) -> Tensor:
         count, terms = len(self.model.names), self._terms.at(x, context)
@@ -97,7 +100,8 @@ class Forced(Model):
         return self.model
 
     def _describe(self) -> Structure:
-        own, terms = self.model._structure, self._terms
+        own, feedback = self.model._structure, self.needs.feedback
+        terms = AddedTerms(self._inputs, self._own_constant, self._forcing, feedback, self.dim, self.shared)
         structure = replace(
             own,
             width=own.width + terms.count * terms.each,
@@ -113,9 +117,9 @@ class Forced(Model):
     def _forced_form(self) -> "Forced | None":
         """Return the model's linear form with the same added terms, if it has one."""
         form, needs = self.model._structure.linear_form.find(), self.needs
-        inputs = needs.inputs[: self._terms.inputs]
+        inputs = needs.inputs[: self._inputs]
         return form and Forced(
-            form, **vars(self._terms.forcing), inputs=inputs, hold=needs.hold, feedback=needs.feedback
+            form, **vars(self._forcing), inputs=inputs, hold=needs.hold, feedback=needs.feedback
         )
 
     def _own_parameters(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,13 +130,13 @@ class Forced(Model):
         return torch.cat([theta, coefficients[..., count:]], -1), jacobian
 
     def extra_repr(self) -> str:
-        forcing, needs = self._terms.forcing, self.needs
+        forcing, needs = self._forcing, self.needs
         shown = {
             "trend": forcing.trend,
             "cycles": forcing.cycles,
             "harmonics": forcing.harmonics > 1 and forcing.harmonics,
             "inputs": needs.inputs,
-            "feedback": bool(self._terms.inputs) and needs.feedback,
+            "feedback": bool(self._inputs) and needs.feedback,
         }
         settings = [f"{key}={value!r}" for key, value in shown.items() if value]
         if not needs.hold:

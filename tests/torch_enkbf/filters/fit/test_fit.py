@@ -142,7 +142,7 @@ def test_heavy_tails_jumps_and_steady_pulses_are_no_spikes():
 
 def test_a_day_is_a_cycle_of_its_own_beside_a_week():
     result = enkbf.fit(mode(0) + wave(7) + wave(1), DT, time_unit="day")
-    assert sorted(result.filter.model._structure.forcing.waves.values()) == [1, 7]
+    assert sorted(result.filter.model._forcing.waves.values()) == [1, 7]
 
 
 def test_samples_without_memory_give_a_rate_without_an_upper_end():
@@ -187,7 +187,7 @@ def test_what_is_fixed_stays_and_the_result_says_what_would_help(fixed, absent):
 
 def test_a_given_period_stays_and_others_join_it():
     model = enkbf.models.Forced(enkbf.models.OrnsteinUhlenbeck(), cycles=[50])
-    cycles = enkbf.fit(mode(1) + wave(7), DT, model=model).filter.model._structure.forcing.cycles
+    cycles = enkbf.fit(mode(1) + wave(7), DT, model=model).filter.model._forcing.cycles
     assert cycles == (50, about(7, 0.01))
 
 
