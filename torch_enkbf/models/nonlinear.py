@@ -66,10 +66,11 @@ class Nonlinear(Model):
         leading = (1, *np.broadcast_shapes(x.shape[:-1], theta.shape[:-1]))
         # With the members next to each other in memory, torch vectorises along them.
         theta = theta.movedim(-1, 0).contiguous().movedim(0, -1)
+        named = context_arguments(self._context, context)
         try:
-            drift = call_user(self.fn, x, theta, leading=leading, **context_arguments(self._context, context))
+            drift = call_user(self.fn, x, theta, leading=leading, **named)
         except (IndexError, RuntimeError) as error:
-            if not any(word in str(error) for word in ("size", "shape", "memory location")):
+            if isinstance(error, RuntimeError) and not self._fails_by_shape(x, theta, named, leading):
                 raise
             raise ValueError(
                 f"fn failed on x of shape {(*leading, self.dim)} and theta of shape {(*leading, len(self.names))} "
@@ -81,6 +82,23 @@ class Nonlinear(Model):
                 f"{tuple(drift.shape)}; take parameters as theta[..., 0:1] to keep the last axis"
             )
         return drift[0]
+
+    def _fails_by_shape(
+        self, x: Tensor, theta: Tensor, named: dict[str, Tensor], leading: tuple[int, ...]
+    ) -> bool:
+        """Whether ``fn`` takes the first row alone, but not the same values broadcast to the ``leading`` axes."""
+
+        def first(values: Tensor) -> Tensor:
+            return values[(0,) * (values.ndim - 1)]
+
+        def takes(axes: tuple[int, ...]) -> bool:
+            with suppress(Exception):  # the user's code can raise anything
+                context = {name: first(values) for name, values in named.items()}
+                call_user(self.fn, first(x), first(theta), leading=axes, **context)
+                return True
+            return False
+
+        return takes(()) and not takes(leading)
 
 
 class _LinearFormula(Basis):
