@@ -103,4 +103,5 @@ def _as_in_release(model: LinearModel | Forced, state: dict[str, Any]) -> dict[s
     laid_out: dict[str, Any] = {}
     for key, value in state.items():
         laid_out |= {key: value, **after.get(key, {})}
+    laid_out.pop("_structure", None)  # a subclass may have its own __getstate__
     return laid_out

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ class Angle(Model):
         return -theta[..., :1] * self._radian * torch.sin((x - theta[..., 1:]) / self._radian)
 
     def _describe(self) -> Structure:
-        form = LinearForm(lambda: _SineAndCosine(self), self._rate_and_level)
+        form = LinearForm(partial(_SineAndCosine, self), self._rate_and_level)
         return replace(super()._describe(), linear_form=form)
 
     def _rate_and_level(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:

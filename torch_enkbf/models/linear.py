@@ -24,6 +24,17 @@ class _Shifted(AboutFirstState):
         return frame
 
 
+@dataclass(frozen=True)
+class _Fixed:
+    """Returns a ``matrix`` and a ``constant`` that never change."""
+
+    matrix: np.ndarray
+    constant: np.ndarray
+
+    def __call__(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.matrix, self.constant
+
+
 class _Affine(LinearModel):
     """Features (±x, 1), centred on the first sample when the offset can absorb the shift."""
 
@@ -40,10 +51,10 @@ class _Affine(LinearModel):
 
     def _describe(self) -> Structure:
         dim, width = self.dim, self.dim + self.offset
-        parts = self._sign * np.eye(width, dim), np.eye(1, width, dim)
+        affine = _Fixed(self._sign * np.eye(width, dim), np.eye(1, width, dim))
         positions = np.arange(width * dim).reshape(width, dim)
         order = np.concatenate([positions[:dim].T.flatten(), positions[dim:].flatten()])  # A by rows, then b
-        structure = replace(super()._describe(), order=order, linear_in_x=True, affine=lambda: parts)
+        structure = replace(super()._describe(), order=order, linear_in_x=True, affine=affine)
         if not self.offset:
             return structure
         return replace(structure, constant=dim, centring=_Shifted(self.features, self._sign))

@@ -48,6 +48,10 @@ class AboutFirstState(Centring):
         return self.plain(x - anchor[:, None], context)
 
 
+def _no_form() -> None:
+    return None
+
+
 def _unchanged(coefficients: Tensor) -> tuple[Tensor, Tensor]:
     return coefficients, torch.diag_embed(torch.ones_like(coefficients))
 
@@ -60,7 +64,7 @@ class LinearForm(NamedTuple):
         parameters: Maps that model's parameters to θ ``(..., p)`` and the Jacobian ``(..., p, p)``.
     """
 
-    find: Callable[[], Any] = lambda: None
+    find: Callable[[], Any] = _no_form
     parameters: Callable[[Tensor], tuple[Tensor, Tensor]] = _unchanged
 
 
@@ -68,7 +72,8 @@ class LinearForm(NamedTuple):
 class Structure:
     """A model's ``_describe`` makes it once, and other code reads it as ``model._structure``.
 
-    It holds no value of a buffer or a weight, since those may change between chunks.
+    It holds no value of a buffer or a weight, since those may change between chunks. Nor does it hold a lambda, since a
+    subclass's own ``__getstate__`` may pickle it.
 
     Attributes:
         width: The number of features: k if they are shared, and else one for each parameter.

@@ -134,9 +134,8 @@ class CoarseSteps:
         )
         noise = linalg.inverse(layout.noise(found.diffusion[streams]))
         now, later = array(torch.einsum("brac,bca->rb", drift.mT @ gram @ drift, noise))
-        kept = np.divide(later, now, out=np.ones_like(now), where=now > 0).clip(
-            math.exp(-LIMITS.most_decay), 1
-        )
+        kept = np.divide(later, now, out=np.ones_like(now), where=now > 0)
+        kept = kept.clip(math.exp(-LIMITS.most_decay), 1)
         return -np.log(kept) / (lags[:, 1] - lags[:, 0])
 
 

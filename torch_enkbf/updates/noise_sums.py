@@ -223,11 +223,9 @@ class NoiseSums(Accumulator[NoiseState]):
             coefficients = linalg.solve(powers.mT @ powers, powers.mT @ drifts).permute(2, 0, 1)
             missed = (drifts[..., :1] - powers @ coefficients[0, ..., None]).square().mean((1, 2))
         else:
-            missed = thetas.new_zeros(dim)
-            coefficients = thetas[:, np.argsort(linear._structure.order)].unflatten(
-                1, (linear._structure.width, -1)
-            )
+            missed, structure = thetas.new_zeros(dim), linear._structure
+            coefficients = thetas[:, np.argsort(structure.order)].unflatten(1, (structure.width, -1))
             if state.anchor is not None:
-                coefficients = linear._structure.centring.frame(-state.anchor) @ coefficients
+                coefficients = structure.centring.frame(-state.anchor) @ coefficients
             coefficients = coefficients.mT.expand(-1, dim, -1)
         return torch.nn.functional.pad(-coefficients, (0, 1), value=1.0), missed

@@ -110,20 +110,16 @@ class SquareRoot(Rule[Summed]):
         far[:, model.dim :] = True
         if not far.any() or self.setting.method._features_in(self.sums, state.carry) is None:
             return
-        origin = torch.where(far, point, sums.origin)
+        origin, centring = torch.where(far, point, sums.origin), model._structure.centring
         with torch.no_grad():
-            anchor = model._structure.centring.anchor(*split(origin, model.dim))
+            anchor = centring.anchor(*split(origin, model.dim))
         assert anchor is not None
-        change = model._structure.centring.frame(anchor - state.anchor)
+        change = centring.frame(anchor - state.anchor)
         self.sums.reframe(sums, change)
         state.carry, rows = map_tensors(state.carry, torch.clone), self.sums.layout.reframing(change)[0]
         for features in self.setting.method._features_in(self.sums, state.carry) or ():
             features.copy_(torch.einsum("b...i,bij->b...j", features.clone(), rows))
-        sums.origin, state.anchor, state.frame = (
-            origin,
-            anchor.clone(),
-            model._structure.centring.frame(anchor),
-        )
+        sums.origin, state.anchor, state.frame = origin, anchor.clone(), centring.frame(anchor)
 
     def add(self, state: SquareRootState, steps: Steps, design: Design) -> None:
         """Add steps to the sums."""
@@ -208,9 +204,8 @@ class SquareRoot(Rule[Summed]):
             mean, cov = posterior.with_gaussian(precision, shift, coordinates, moments)
         else:
             if self.linear is not None and state.anchor is not None:
-                coordinates = coordinates._replace(
-                    inverse_frame=self.linear._structure.centring.frame(-state.anchor)
-                )
+                inverse = self.linear._structure.centring.frame(-state.anchor)
+                coordinates = coordinates._replace(inverse_frame=inverse)
             mean, cov = posterior.with_constrained(
                 precision, shift, coordinates, moments, prior.support, start
             )

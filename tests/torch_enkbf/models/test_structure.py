@@ -58,6 +58,17 @@ def test_a_buffer_that_gains_a_gradient_is_seen(form):
     assert model.A.grad.abs().sum() > 0
 
 
+class OwnState(Linear):
+    def __getstate__(self):
+        return vars(self).copy()
+
+
+def test_a_used_model_with_its_own_getstate_pickles():
+    x, model = path(2, 500), OwnState(2)
+    expected = enkbf.EnKBF(model, dt=DT)(x).mean
+    assert torch.equal(enkbf.EnKBF(pickle.loads(pickle.dumps(model)), dt=DT)(x).mean, expected)
+
+
 def test_using_a_model_does_not_change_its_pickle():
     model = Forced(Polynomial(1, 2), trend=1)
     before = pickle.dumps(model)
