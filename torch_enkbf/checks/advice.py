@@ -8,8 +8,9 @@ from torch_enkbf.checks.forcing_advice import forcing_advice
 from torch_enkbf.checks.harm import HARMLESS, Subject, moves, series
 from torch_enkbf.checks.varying_noise import VaryingNoise
 from torch_enkbf.flags import as_flags
+from torch_enkbf.methods.auto.detail import scales_of
 from torch_enkbf.models.polynomial import Polynomial
-from torch_enkbf.sums.diagnosis import UNSETTLED, WRONG_SHAPE, Advice, Cure, Diagnosis, Mode
+from torch_enkbf.sums.diagnosis import UNSETTLED, Advice, Cure, Diagnosis, Mode
 
 SLOW_TURNS = 10  # in the record; a cycle with fewer is hard to tell from a slow mode
 _MOST_PARAMETERS = 200  # of a polynomial that is worth suggesting
@@ -18,23 +19,18 @@ _OMITTED = "The data hold something that the model leaves out, and it moves the 
 
 def advise(diagnosis: Diagnosis, found: Findings, subject: Subject) -> None:
     """Put the advice at the head of a diagnosis, which a finding that matters unsettles."""
-    misshapen = diagnosis.residual_check is not None and diagnosis.residual_check < WRONG_SHAPE
-    if not (found or misshapen or diagnosis.status == UNSETTLED):
+    if not (found or diagnosis.misshapen or diagnosis.status == UNSETTLED):
         return
     faults = [advice for advice in (_angle(found, subject), _stuck(found, subject)) if advice]
     # A fault of the sensor, then a trend or a cycle, can each pass for all that is listed after it.
-    advice = (
-        faults
-        if any(map(_matters, faults))
-        else forcing_advice(found, subject, diagnosis, misshapen) + faults
-    )
+    advice = faults if any(map(_matters, faults)) else forcing_advice(found, subject, diagnosis) + faults
     serious, harmless = list(filter(_matters, advice)), [each for each in advice if not _matters(each)]
     hidden = found.slow if found.slow and not found.slow.degree else None
     if hidden and not moves(hidden.share / (1 - hidden.share + 1e-12), found, hidden.coordinate, subject):
         hidden = None
     # Modes may have taken up a cycle or a trend as a term that does not decay, and then says so itself.
     taken_up = {each.kind for each in diagnosis.advice}
-    if wanders(diagnosis.modes or (), found.span) and all(
+    if wanders(diagnosis.given("modes") or (), found.span) and all(
         line.frequency * found.span < SLOW_TURNS for line in found.lines
     ):
         taken_up |= {"trend", "cycle"}
@@ -43,11 +39,11 @@ def advise(diagnosis: Diagnosis, found: Findings, subject: Subject) -> None:
     )
     others = [each for each in diagnosis.advice if each.kind not in {ours.kind for ours in advice}]
     if subject.model is not None and not serious:
-        if misshapen:
+        if diagnosis.misshapen:
             serious.append(_shape(subject))
         if hidden or diagnosis.status == UNSETTLED:
             serious += _modes(found if hidden else None, diagnosis, subject)
-    if found.noise and subject.model is not None and diagnosis.noise is None and not serious:
+    if found.noise and subject.model is not None and diagnosis.given("noise") is None and not serious:
         harmless += _noise(found.noise, subject)
     if unsettled:
         diagnosis.status, diagnosis.message = UNSETTLED, _OMITTED
@@ -128,7 +124,7 @@ def _shape(subject: Subject) -> Advice:
 def _modes(found: Findings | None, diagnosis: Diagnosis, subject: Subject) -> list[Advice]:
     """Return what to do about a hidden mode that was ``found``, or else that the delays have shown."""
     assert subject.model is not None
-    scales = diagnosis.scales
+    scales = scales_of(diagnosis)
     if found and found.slow:
         finding = (
             f"{series(found.slow.coordinate, subject)} remembers its past for longer than the model allows: "

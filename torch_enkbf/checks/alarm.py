@@ -14,6 +14,7 @@ from torch_enkbf.checks.change import Change, SumsAt, likeliest_change
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Steps
 from torch_enkbf.methods.auto.choice import noise_level
+from torch_enkbf.methods.auto.detail import scales_of
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.models.base import Model
 from torch_enkbf.numerics import linalg
@@ -131,13 +132,14 @@ class ChangeDetector:
         found, totals = evidence.diagnoses[0], _totals(sums)
         remembered = moments.products, moments.noise, moments.tally
         # Check about twice in each relaxation time, which the coarsest usable rung tells, and at first more often.
-        rungs = 0 if found.scales is None else len(found.scales.lags)
+        scales = scales_of(found)
+        rungs = 0 if scales is None else len(scales.lags)
         stride = max(_LEAST_STRIDE, min(sums.steps // 50, 2 ** max(rungs - 1, 0)))
         state.due += stride
-        if found.status == WARMING_UP or found.scales is None:
+        if found.status == WARMING_UP or scales is None:
             return False
         cov = linalg.inverse(array(evidence.precision)[0])
-        layout, rung = self.rule.sums.layout, found.scales.chosen
+        layout, rung = self.rule.sums.layout, scales.chosen
         now, then = SumsAt(*map(array, totals)), SumsAt(*(array(store)[0] for store in remembered))
         factors, diffusion = array(moments.factor)[0], array(evidence.diffusion)[0]
 

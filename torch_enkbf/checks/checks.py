@@ -40,11 +40,11 @@ class Checks:
 
 def _unexplained(found: Findings, diagnosis: Diagnosis) -> Findings:
     """Drop the lines that the terms of ``Modes`` would give by chance, as a damped oscillation or a walk does."""
-    spectrum = diagnosis.spectrum
+    spectrum, modes = diagnosis.given("spectrum"), diagnosis.given("modes")
     if spectrum is None or any(advice.kind == "cycle" for advice in diagnosis.advice):
         return found
     # A line may have been seen in a short window only, where a damped oscillation is as narrow as any.
-    peaks = [(1 / mode.period.mean, mode.rate.mean) for mode in diagnosis.modes or () if mode.period]
+    peaks = [(1 / mode.period.mean, mode.rate.mean) for mode in modes or () if mode.period]
     lines = [
         line
         for line in found.lines

@@ -21,13 +21,12 @@ def _shift(line: Line, found: Findings, lag: float) -> float:
     return line.amplitude**2 / 2 / max(rest, 0.01) * kept * (1 + turned)
 
 
-def forcing_advice(found: Findings, subject: Subject, diagnosis: Diagnosis, misshapen: bool) -> list[Advice]:
+def forcing_advice(found: Findings, subject: Subject, diagnosis: Diagnosis) -> list[Advice]:
     """Return advice on cycles and on a trend. The first of them that matters cures both."""
     cures: list[tuple[float, str, Cure]] = []
     # Where another test has failed, a smaller term may be the cause, and it is the cheapest thing to try.
-    lags, doubt = (
-        ((diagnosis.lag, 0.0), 4) if misshapen or diagnosis.status == UNSETTLED else ((diagnosis.lag,), 1)
-    )
+    failed = diagnosis.misshapen or diagnosis.status == UNSETTLED
+    lags, doubt = ((diagnosis.lag, 0.0), 4) if failed else ((diagnosis.lag,), 1)
     if found.lines:
         shift, worst = max((max(_shift(line, found, lag) for lag in lags), line) for line in found.lines)
         matters = moves(doubt * shift, found, worst.coordinate, subject)

@@ -16,6 +16,7 @@ from torch_enkbf.models.base import Model
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.numerics import linalg
 from torch_enkbf.results.estimate import Estimate, EstimateWarning
+from torch_enkbf.results.learned_noise import take_learned
 from torch_enkbf.results.messages import warnings_of
 from torch_enkbf.results.snapshot import Seen, Snapshot, versions_of
 from torch_enkbf.sums.diagnosis import Diagnosis
@@ -86,7 +87,7 @@ class Estimator(Streaming):
                 else (0, None)
             )
             rows.append((*counts, *alarms, found.lag, found.status))
-            if detector and (found.noise or any(advice.kind == "noise" for advice in found.advice)):
+            if detector and (found.given("noise") or any(advice.kind == "noise" for advice in found.advice)):
                 found.notes += (_UNEVEN_NOISE,)
             if (
                 self._feeder.max_gap is None
@@ -130,9 +131,8 @@ class Estimator(Streaming):
         self, groups: list[StreamGroup], ensemble: Ensemble, diagnoses: list[Diagnosis]
     ) -> Snapshot:
         """Return what an estimate needs to be drawn. It takes any learned diffusion out of the ``diagnoses``."""
-        streams, noises, model = [], [found.learned for found in diagnoses], getattr(self, "model", None)
-        for found in diagnoses:
-            found.learned = None
+        streams, model = [], getattr(self, "model", None)
+        noises = [take_learned(found) for found in diagnoses]
         if self._current.direct:
             self._current.direct.share()
         for group in groups:

@@ -1,7 +1,6 @@
 """The filter for one series that is a sum of hidden terms."""
 
 from collections.abc import Callable, Iterable
-from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +20,7 @@ from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.modes.fit import Terms
 from torch_enkbf.modes.sums import BlockSummer
 from torch_enkbf.modes.terms import TERMS
+from torch_enkbf.results.terms import TermsDetail
 from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.rule import Belief
 
@@ -143,7 +143,8 @@ class Modes(Estimator):
             mean[stream, own], cov[stream, own[:, None], own] = analysis.mean, analysis.cov
             bounds = partial(_placed_bounds, analysis.bounds, own, len(names)) if analysis.bounds else None
             collinear = tuple(own[list(analysis.diagnosis.collinear)].tolist())
-            diagnoses.append(replace(deepcopy(analysis.diagnosis), bounds=bounds, collinear=collinear))
+            details = (TermsDetail.of(analysis, bounds),)
+            diagnoses.append(replace(analysis.diagnosis, collinear=collinear, details=details))
         diffusion = torch.tensor([[[analysis.diffusion]] for analysis in analyses], dtype=torch.float64)
         ensemble = Ensemble(torch.from_numpy(mean), torch.from_numpy(cov), None, _MEMBERS, 0)
         return Belief(ensemble, diffusion, diagnoses)

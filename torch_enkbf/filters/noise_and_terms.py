@@ -18,7 +18,7 @@ from torch_enkbf.noise import Basis, Shape
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import take_streams
 from torch_enkbf.results import selection
-from torch_enkbf.results.learned_noise import LearnedNoise, learn
+from torch_enkbf.results.learned_noise import LearnedNoise, NoiseDetail, learn
 from torch_enkbf.results.potential import moved_by_errors, potential
 from torch_enkbf.sums.running import BLOCKS
 from torch_enkbf.updates.ensemble import Ensemble
@@ -77,7 +77,7 @@ class NoiseAndTerms(Estimator):
         """Put a learned diffusion's parameters into the diagnoses."""
         robust = isinstance(self._rule.setting.method, Auto | Delayed)
         for found, noise in zip(belief.diagnoses, self._learned(group, belief) or (), strict=False):
-            found.noise, found.learned = noise.quantities(), noise
+            found.put(NoiseDetail(noise=noise.quantities(), learned=noise))
             found.notes += noise.notes + (() if robust else (_CONSTANT_ERRORS,))
 
     def _each_stream(self, x: Any) -> list[tuple[Tensor, LearnedNoise, Ensemble, Tensor]]:

@@ -1,6 +1,7 @@
 """All that ``Modes`` reports of one stream. It depends on the sums alone."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -46,6 +47,7 @@ class Analysis:
         terms: The terms' kinds; empty while they are still to be chosen.
         diffusion: That of the terms' sum over short times, without the white noise.
         bounds: For each probability, the ends of the parameters' intervals, ``(2, p)``.
+        spectrum: The terms' two-sided spectral density, at a frequency in cycles.
     """
 
     terms: tuple[str, ...]
@@ -55,6 +57,10 @@ class Analysis:
     diffusion: float
     diagnosis: Diagnosis
     bounds: "Bounds | None" = None
+    modes: tuple[Mode, ...] = ()
+    derived: dict[str, Quantity] = field(default_factory=dict)
+    allan: Allan | None = None
+    spectrum: Callable[[float], float] | None = None
 
 
 class Bounds:
@@ -77,7 +83,7 @@ class Bounds:
 
 def _nothing(terms: Terms | None, forcing: Forcing) -> Analysis:
     names = (*parameter_names(terms or (RELAX,)), *forcing.names)
-    diagnosis = Diagnosis(WARMING_UP, 0.0, checked=True, modes=(), derived={}, message=advice.TOO_SHORT)
+    diagnosis = Diagnosis(WARMING_UP, 0.0, checked=True, message=advice.TOO_SHORT)
     kinds = tuple(term.name for term in terms or ())
     return Analysis(kinds, names, np.zeros(len(names)), np.diag(np.full(len(names), np.inf)), 0.0, diagnosis)
 
@@ -142,16 +148,11 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
             *advice.undamped(shown, found.modes, forcing, step * fit.problem.sampling.longest),
             *problems,
         ),
-        modes=modes,
-        derived=derived,
         message=problems[0].message if problems else "",
-        allan=_allan(solution, scale, step),
-        spectrum=partial(_spectrum, fit.terms, fit.values, scale, step),
     )
     if steps < _FEWEST_SETTLED:
-        modes = tuple(mode._replace(half_life=None) for mode in modes)
-        changes = {"message": advice.TOO_SHORT, "notes": (), "advice": (), "modes": modes, "derived": {}}
-        diagnosis = replace(diagnosis, status=WARMING_UP, **changes)  # type: ignore[arg-type]
+        modes, derived = tuple(mode._replace(half_life=None) for mode in modes), {}
+        diagnosis = replace(diagnosis, status=WARMING_UP, message=advice.TOO_SHORT, notes=(), advice=())
     cov = block_diag(found.cov, coefficients.cov + np.diag(np.where(coefficients.known, 0, np.inf)))
     rough = [
         place.start for term, place in zip(fit.terms, places(fit.terms), strict=True) if term in (RELAX, WALK)
@@ -164,6 +165,10 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
         float(np.exp(fit.values[rough]).sum() * scale**2 / step),
         diagnosis,
         bounds,
+        modes,
+        derived,
+        _allan(solution, scale, step),
+        partial(_spectrum, fit.terms, fit.values, scale, step),
     )
 
 

@@ -13,17 +13,13 @@ from torch_enkbf.reports.plotted import Plotted, Series
 from torch_enkbf.reports.summary import Summary
 from torch_enkbf.reports.verdict import statuses
 from torch_enkbf.reports.wording import calendar_name, figure, with_unit
-from torch_enkbf.sums.diagnosis import Allan, Scales
+from torch_enkbf.sums.diagnosis import Scales
 
 _MOST_DELAYS, _MOST_CYCLES = 4, 2
 _PUSHES = re.compile(r"(f\d+:)?(offset|const|input:.*|b_\d+|trend:.*|cycle:.*)")
 _DELAY = (
     "Sensor noise and other fast effects bias the estimate at short delays. The answer can be trusted if the points "
     "level off from the ringed one on, within their 95% intervals. The shaded band is the answer's own interval."
-)
-_MODES = (
-    "The Allan deviation says how much successive means over a time differ. Each dashed line is one hidden term. "
-    "Their sum should pass through the data."
 )
 
 
@@ -37,11 +33,15 @@ class Topic(NamedTuple):
     of_record: bool = False
 
 
-def topics(summary: Summary, plotted: Plotted, scales: Scales | None, allan: Allan | None) -> list[Topic]:
-    """Return those that there is something to draw for, in the order of reading."""
-    dim, unit = len(summary.diffusion), summary.labels.time_unit
-    names = [draw.short(name, 28) for name in summary.labels.columns]
-    names = names or (["x"] if dim == 1 else [f"x{a}" for a in range(dim)])
+def coordinates(summary: Summary) -> list[str]:
+    """Return what an axis calls each coordinate of the state."""
+    dim, names = len(summary.diffusion), [draw.short(name, 28) for name in summary.labels.columns]
+    return names or (["x"] if dim == 1 else [f"x{a}" for a in range(dim)])
+
+
+def topics(summary: Summary, plotted: Plotted, scales: Scales | None, own: list[Topic]) -> list[Topic]:
+    """Return those that there is something to draw for, the filter's ``own`` among them, in the order of reading."""
+    names, unit = coordinates(summary), summary.labels.time_unit
     per = unit and f"/{unit}"
     found = [] if plotted.series is None else _of_series(plotted.series, summary, names)
     if scales is not None:
@@ -51,8 +51,7 @@ def topics(summary: Summary, plotted: Plotted, scales: Scales | None, allan: All
         for band, name in zip(plotted.drift, names, strict=False)
     ]
     found.append(Topic("The drift", _drift_caption(plotted, summary), drifts))
-    if allan is not None:
-        found.append(Topic("The modes", _MODES, [partial(draw.allan, found=allan, name=names[0], unit=unit)]))
+    found += own
     noises = [
         partial(draw.band, curve=band, x=name, y=draw.with_unit("diffusion", per), zero=True)
         for band, name in zip(plotted.noise, names, strict=False)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_enkbf.checks.cures import on_the_calendar
 from torch_enkbf.data import validate
 from torch_enkbf.data.labels import Labels
+from torch_enkbf.methods.auto.detail import scales_of
 from torch_enkbf.models.base import LinearModel, Model
 from torch_enkbf.reports import lookup, markup, text
 from torch_enkbf.reports.plotted import Plotted
@@ -25,7 +26,9 @@ from torch_enkbf.results.linear_drift import Parameters, modes_of, steady_state
 from torch_enkbf.results.messages import status_message, warnings_of
 from torch_enkbf.results.skew import Skew, skew_of
 from torch_enkbf.results.snapshot import Snapshot
+from torch_enkbf.results.terms import TermsDetail
 from torch_enkbf.sums.diagnosis import STATUSES, UNSETTLED, WARMING_UP, Diagnosis, Quantity
+from torch_enkbf.updates.detail import StepDetail
 from torch_enkbf.updates.ensemble import Ensemble
 
 if TYPE_CHECKING:
@@ -115,12 +118,13 @@ class Estimate:
     @property
     def scales(self) -> Any:
         """The estimate against the delay, as ``Scales``, under ``Auto``; otherwise None."""
-        return self._each([found.scales for found in self._diagnoses])
+        return self._each([scales_of(found) for found in self._diagnoses])
 
     @property
     def allan(self) -> Any:
         """From ``Modes``, the Allan deviation of the data and of each term, as ``Allan``; otherwise None."""
-        return self._each([found.allan for found in self._diagnoses])
+        fits = (found.detail(TermsDetail) for found in self._diagnoses)
+        return self._each([fit and fit.allan for fit in fits])
 
     @property
     def residual_check(self) -> Any:
@@ -143,7 +147,7 @@ class Estimate:
     @property
     def noise(self) -> Any:
         """The parameters of a learned diffusion by name, each a ``Quantity``; None if the diffusion is constant."""
-        return self._each([found.noise for found in self._diagnoses])
+        return self._each([found.given("noise") for found in self._diagnoses])
 
     @cached_property
     def modes(self) -> Any:
@@ -151,8 +155,8 @@ class Estimate:
         if self.mean.ndim > 1:
             return tuple(self[stream].modes for stream in range(len(self.mean)))
         found = self._diagnoses[0]
-        if found.modes is not None or self._model is None:
-            return found.modes or ()
+        if (given := found.given("modes")) is not None or self._model is None:
+            return given or ()
         modes = modes_of(self._model, self._parameters)
         return tuple(mode._replace(half_life=None) for mode in modes) if found.status == WARMING_UP else modes
 
@@ -162,8 +166,8 @@ class Estimate:
         if self.mean.ndim > 1:
             return tuple(self[stream].derived for stream in range(len(self.mean)))
         found = self._diagnoses[0]
-        if found.derived is not None or self._model is None or found.status == WARMING_UP:
-            return found.derived or {}
+        if (given := found.given("derived")) is not None or self._model is None or found.status == WARMING_UP:
+            return given or {}
         return steady_state(self._model, self._parameters, self.modes, self.time)
 
     @cached_property
@@ -194,7 +198,7 @@ class Estimate:
 
     def _skew(self, level: float) -> Skew | None:
         """Return how lopsided the intervals are, for a drift that is linear in x and has no bounded prior."""
-        records, ensemble = [found.record for found in self._diagnoses], self._ensemble
+        records, ensemble = [found.detail(StepDetail) for found in self._diagnoses], self._ensemble
         if not (isinstance(self._model, LinearModel) and any(records) and ensemble.support is None):
             return None
         return skew_of(self._model, ensemble.mean, ensemble.cov, records, self._quantile(level), level)
@@ -213,8 +217,8 @@ class Estimate:
             lower = torch.where(doubted & (lower < low), lower, low)
             upper = torch.where(doubted & (upper > high), upper, high)
         for stream, found in enumerate(self._diagnoses):
-            if found.bounds is not None:
-                lower[stream], upper[stream] = found.bounds(level)
+            if (bounds := found.given("bounds")) is not None:
+                lower[stream], upper[stream] = bounds(level)
         return lower, upper
 
     @cached_property
@@ -279,7 +283,8 @@ class Estimate:
             raise TypeError(
                 "a picture is of one stream, and this is the estimate of a batch; use estimate[i]"
             )
-        return panels.topics(self._summary, self._plotted(), self.scales, self.allan)
+        own = [topic for detail in self._diagnoses[0].details for topic in detail.topics(self._summary)]
+        return panels.topics(self._summary, self._plotted(), self.scales, own)
 
     def plot(self) -> "Figure":
         """Draw the data, the fit and its checks in a new figure of pyplot's, and return that."""

@@ -1,6 +1,7 @@
 """From the noise's sums to a diffusion with intervals."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch_enkbf.noise import Polynomial, Shape
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
-from torch_enkbf.sums.diagnosis import Quantity
+from torch_enkbf.sums.diagnosis import Detail, Diagnosis, Quantity
 from torch_enkbf.sums.running import BLOCKS
 from torch_enkbf.updates.noise_sums import NoiseState, NoiseSums
 
@@ -127,6 +128,22 @@ class LearnedNoise(NamedTuple):
             for a, own in enumerate(rows.tolist())
             for name, row in zip(self.shape.names, own, strict=True)
         }
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseDetail(Detail):
+    """What a learned diffusion adds to a diagnosis: its parameters, and itself on its way to the pictures."""
+
+    noise: dict[str, Quantity]
+    learned: LearnedNoise | None
+
+
+def take_learned(found: Diagnosis) -> LearnedNoise | None:
+    """Take any learned diffusion out of a diagnosis, which must pickle though a user's shape may not."""
+    if (detail := found.detail(NoiseDetail)) is None:
+        return None
+    found.put(NoiseDetail(noise=detail.noise, learned=None))
+    return detail.learned
 
 
 @torch.no_grad()

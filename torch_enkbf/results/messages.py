@@ -1,6 +1,6 @@
 """A diagnosis in words."""
 
-from torch_enkbf.sums.diagnosis import SETTLED, WARMING_UP, WRONG_SHAPE, Diagnosis
+from torch_enkbf.sums.diagnosis import SETTLED, WARMING_UP, Diagnosis
 
 _SHOWN = 20
 
@@ -13,22 +13,9 @@ def status_message(found: Diagnosis, names: tuple[str, ...]) -> str:
             "The record is too short for the interval to be trusted: "
             "feed more data, over ten relaxation times or more; a half-life, if set, must be as long."
         )
-    if found.status == SETTLED or found.scales is None:
+    if found.status == SETTLED:
         return ""
-    lags, mean, std, _ = found.scales
-    if len(lags) < 2:
-        return (
-            "The samples are so far apart that no delay can check the estimate: "
-            "sample faster, or take it as a description of this one time scale."
-        )
-    low, high = mean.aminmax(dim=0)
-    moved = ((high - low) / std[-1]).nan_to_num(0.0)
-    worst = int((moved >= moved.max() / 2).nonzero()[0])  # the first, so a rate before its offset
-    return (
-        f"The estimate keeps moving with the delay ({names[worst]} ranges from {low[worst]:.4g} to "
-        f"{high[worst]:.4g} over delays up to {lags[-1]:.3g}), so no one value fits every time scale: "
-        "follow the advice, or choose your scale with Delayed(lag) or --method delayed:LAG."
-    )
+    return next(filter(None, (detail.why_unsettled(names) for detail in found.details)), "")
 
 
 def warnings_of(found: Diagnosis, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -45,8 +32,7 @@ def warnings_of(found: Diagnosis, names: tuple[str, ...]) -> tuple[str, ...]:
             f"The data cannot tell these parameters apart, or say nothing about them: {listed}. "
             "Drop one from the model, or give a prior."
         )
-    # Modes says in its status and advice that its terms fail.
-    if found.allan is None and found.residual_check is not None and found.residual_check < WRONG_SHAPE:
+    if found.misshapen and not any(detail.explains_misfit for detail in found.details):
         cure = next((advice.message for advice in found.advice if advice.kind == "shape"), None)
         sentences.append(
             cure

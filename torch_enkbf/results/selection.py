@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import split
+from torch_enkbf.methods.auto.detail import LadderDetail
 from torch_enkbf.models.base import Model, drift_at
 from torch_enkbf.models.forced import Forced
 from torch_enkbf.models.polynomial import Polynomial
@@ -113,8 +114,7 @@ def select(estimate: Estimate, model: Model, points: Tensor, sensor: Tensor | No
             replace(
                 found,
                 message=estimate.message,
-                scales=None,
-                bounds=None,
+                details=tuple(each for each in found.details if not isinstance(each, LadderDetail)),
                 collinear=(),
                 notes=(*found.notes, *notes),
             )

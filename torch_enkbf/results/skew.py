@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_enkbf.data.steps import at_origin
 from torch_enkbf.models.base import LinearModel
 from torch_enkbf.results import unit_root
-from torch_enkbf.sums.diagnosis import Record
+from torch_enkbf.updates.detail import StepDetail
 
 _FAR = 2.0**100  # a state at which any constant term of the drift is lost in rounding
 _WALK = 5.0  # about the rate·T that a fit finds in a random walk
@@ -88,7 +88,7 @@ def skew_of(
     model: LinearModel,
     mean: Tensor,
     cov: Tensor,
-    records: list[Record | None],
+    records: list[StepDetail | None],
     quantile: Tensor,
     level: float,
 ) -> Skew:
@@ -96,7 +96,7 @@ def skew_of(
     from scipy.special import ndtri
 
     time, step, runs, known = mean.new_tensor(
-        [(*(each or (1, 1, 1)), each is not None) for each in records]
+        [(each.time, each.step, each.runs, 1) if each else (1, 1, 1, 0) for each in records]
     ).split(1, 1)
     rates, gradients = _rates(model, mean.nan_to_num(0.0, 0.0, 0.0))
     covariances = gradients @ cov.nan_to_num(0.0, 0.0, 0.0) * known[..., None]

@@ -1,16 +1,16 @@
-"""What a method finds out about a stream, beside the numbers."""
+"""What a filter finds out about a stream, beside the numbers."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 WARMING_UP, SETTLED, UNSETTLED = STATUSES = ("warming up", "settled", "unsettled")
 # The p-value below which the residual check warns; low, as it is looked at again and again.
-WRONG_SHAPE = 1e-4
+_WRONG_SHAPE = 1e-4
 
 
 class Quantity(NamedTuple):
@@ -130,54 +130,86 @@ class Allan(NamedTuple):
     terms: dict[str, np.ndarray]
 
 
-class Record(NamedTuple):
-    """The ``time`` that a fit rests on, the ``step`` between its samples, and its unbroken ``runs`` of them."""
+class Detail:
+    """What one layer or filter has found beyond the ``Diagnosis``. Estimates and reports read it by these names.
 
-    time: float
-    step: float
-    runs: float
+    A subclass holds its own fields, overrides only what it has something to say about, and must pickle.
+
+    Attributes:
+        modes: The modes, where they are not to be read off a drift matrix.
+        derived: Likewise, further quantities by name.
+        noise: The parameters of a learned diffusion, by name.
+        bounds: Gives the ends of the parameters' intervals at a level, where they are not those of Student's t.
+        spectrum: Gives the two-sided spectral density of what was fitted, at a frequency in cycles.
+        explains_misfit: Whether the status and the advice report a failed residual check, so that no warning need.
+    """
+
+    modes: tuple[Mode, ...] | None = None
+    derived: dict[str, Quantity] | None = None
+    noise: dict[str, Quantity] | None = None
+    bounds: Callable[[float], tuple[Tensor, Tensor]] | None = None
+    spectrum: Callable[[float], float] | None = None
+    explains_misfit = False
+
+    def why_unsettled(self, names: tuple[str, ...]) -> str:
+        """Return the message of an unsettled estimate of the parameters ``names``, if the diagnosis has none."""
+        return ""
+
+    def topics(self, summary: Any) -> list[Any]:
+        """Return the pictures, each a ``reports.panels.Topic``, for the estimate of that ``Summary``."""
+        return []
+
+
+_Kind = TypeVar("_Kind", bound=Detail)
 
 
 @dataclass(slots=True)
 class Diagnosis:
-    """How far one stream's estimate can be trusted.
+    """How far one stream's estimate can be trusted: what any filter says. The rest is in its ``details``.
 
     Attributes:
         status: One of ``STATUSES``.
         lag: The time scale below which the method distrusts the data.
         dof: The degrees of freedom of the estimate's variance.
-        scales: The estimate at each delay.
+        checked: Whether the method compared time scales, so that "settled" says something about bias.
         residual_check: The p-value of the test that the model has the right shape.
         collinear: The parameters that the data cannot tell apart.
+        message: What the status means, if not what it usually does.
         notes: Further warnings.
-        checked: Whether the method compared time scales, so that "settled" says something about bias.
         advice: What to change, most important first.
-        modes: The modes, from a filter that does not leave them to be read off a drift matrix.
-        derived: Likewise, further quantities by name.
-        noise: The parameters of a learned diffusion.
-        learned: That diffusion itself, on its way to the pictures.
-        message: What the status means, from a filter that words it itself.
-        allan: What ``Modes`` fitted, for a picture.
-        record: Set by a method whose intervals allow for a short record and a coarse step.
-        spectrum: Gives the two-sided spectral density of what ``Modes`` fitted, at a frequency in cycles.
-        bounds: Gives the ends of the parameters' intervals at a level, where they are not those of Student's t.
+        details: Each layer's own record, the latest first. Where two give the same thing, the latest counts.
     """
 
     status: str
     lag: float
     dof: float = math.inf
-    scales: Scales | None = None
+    checked: bool = False
     residual_check: float | None = None
     collinear: tuple[int, ...] = ()
-    notes: tuple[str, ...] = ()
-    checked: bool = False
-    advice: tuple[Advice, ...] = ()
-    modes: tuple[Mode, ...] | None = None
-    derived: dict[str, Quantity] | None = None
-    noise: dict[str, Quantity] | None = None
-    learned: Any = None
     message: str | None = None
-    allan: Allan | None = None
-    spectrum: Callable[[float], float] | None = None
-    record: Record | None = None
-    bounds: Callable[[float], tuple[Tensor, Tensor]] | None = None
+    notes: tuple[str, ...] = ()
+    advice: tuple[Advice, ...] = ()
+    details: tuple[Detail, ...] = ()
+
+    @property
+    def misshapen(self) -> bool:
+        """Whether the residual check has failed."""
+        return self.residual_check is not None and self.residual_check < _WRONG_SHAPE
+
+    def detail(self, kind: type[_Kind]) -> _Kind | None:
+        """Return the record of that class, if there is one."""
+        for detail in self.details:
+            if isinstance(detail, kind):
+                return detail
+        return None
+
+    def put(self, detail: Detail) -> None:
+        """Add a record, in place of any earlier one of its class."""
+        self.details = (detail, *(each for each in self.details if type(each) is not type(detail)))
+
+    def given(self, name: str) -> Any:
+        """Return the attribute ``name`` of ``Detail`` from the latest record that gives it, or None."""
+        for detail in self.details:
+            if (value := getattr(detail, name)) is not None:
+                return value
+        return None

@@ -8,14 +8,16 @@ import math
 import numpy as np
 import torch
 
+from torch_enkbf.methods.auto.detail import scales_of
 from torch_enkbf.models.base import Model
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
 from torch_enkbf.sums import exact_steps
-from torch_enkbf.sums.diagnosis import WARMING_UP, Diagnosis, Record
+from torch_enkbf.sums.diagnosis import WARMING_UP, Diagnosis
 from torch_enkbf.sums.likelihood import Likelihood, Parametrisation
 from torch_enkbf.sums.running import BLOCKS, COVERED, Sums, Totals
 from torch_enkbf.updates import posterior
+from torch_enkbf.updates.detail import StepDetail
 from torch_enkbf.updates.step_correction import StepCorrection
 
 # Biases in standard errors: the least that is worth removing, and the least that is worth a warning.
@@ -42,9 +44,9 @@ class CoarseSteps:
 
     def _may_be_coarse(self, found: Diagnosis) -> bool:
         """A quick test that spares most streams the rest."""
-        if found.scales is None:
+        if (scales := scales_of(found)) is None:
             return found.status != WARMING_UP
-        return len(found.scales.lags) < _LONG_LADDER or self._sums.layout.waves > 0
+        return len(scales.lags) < _LONG_LADDER or self._sums.layout.waves > 0
 
     def _matters(self, coarseness: np.ndarray, signal: np.ndarray) -> np.ndarray:
         """Whether a rate·step calls for the correction, or without one for a warning, at ``signal`` errors from 0."""
@@ -58,9 +60,9 @@ class CoarseSteps:
         if not (step > 0 and time > 0):
             return found
         # Under forgetting, the record that has the same variance.
-        record = Record(time * time / state.squared if state.squared > 0 else time, step, max(runs, 1.0))
+        record = StepDetail(time * time / state.squared if state.squared > 0 else time, step, max(runs, 1.0))
         for diagnosis in found.diagnoses:
-            diagnosis.record = record
+            diagnosis.put(record)
         streams = [stream for stream, each in enumerate(found.diagnoses) if self._may_be_coarse(each)]
         if not streams:
             return found
@@ -108,7 +110,7 @@ class CoarseSteps:
             matrices = coefficients.swapaxes(1, 2) @ slopes.numpy()
             return matrices[:, 0] if matrices.shape[1] == 1 else np.linalg.eigvals(matrices)
         # The longest usable delay bounds the rate, and often shows at no cost that the bias does not matter.
-        ladders = [found.diagnoses[stream].scales for stream in streams]
+        ladders = [scales_of(found.diagnoses[stream]) for stream in streams]
         bound = np.array([1.6 / float(s.lags[-1]) if s and len(s.lags) > 2 else math.inf for s in ladders])
         doubt = self._matters(bound * step, np.maximum(signal, 1))
         rates = np.zeros((len(streams), 1))
@@ -120,10 +122,7 @@ class CoarseSteps:
     def _drift_rates(self, found: Likelihood, state: Totals, streams: list[int], step: float) -> np.ndarray:
         """Return how fast the fitted drift forgets its own value, from the G of two rungs."""
         layout, chosen = self._sums.layout, [found.diagnoses[stream] for stream in streams]
-        rungs = np.array([0 if each.scales is None else each.scales.chosen for each in chosen])[:, None] + [
-            0,
-            1,
-        ]
+        rungs = np.array([s.chosen if s else 0 for s in map(scales_of, chosen)])[:, None] + [0, 1]
         # From the middle of a block to that of its instrument's, which is two blocks older.
         lags = step * np.where(rungs < 2, rungs, 2.0 ** (rungs - 1))
         if self._sums.rungs == 2:
@@ -158,7 +157,7 @@ def _rough_estimate(
     found: Likelihood, streams: list[int], form: Parametrisation
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return θ without the prior, and the most standard errors by which a parameter differs from 0."""
-    ladders = [scales for stream in streams if (scales := found.diagnoses[stream].scales) is not None]
+    ladders = [scales for stream in streams if (scales := scales_of(found.diagnoses[stream])) is not None]
     if ladders:
         mean, std = np.array([[s.mean.numpy()[s.chosen], s.std.numpy()[s.chosen]] for s in ladders]).swapaxes(
             0, 1

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_enkbf.methods.auto.detail import LadderDetail, scales_of
 from torch_enkbf.models.base import Model
 from torch_enkbf.updates.rule import Belief
 
@@ -19,10 +20,11 @@ def in_own_parameters(belief: Belief, model: Model, points: Tensor) -> Belief:
     if circle is not None:  # the level lies between 0 and a full turn if the data do
         turn[:, 1] = circle * ((points[..., 0] >= 0).all(1) & (theta[:, 1] < 0))
     for b, found in enumerate(belief.diagnoses):
-        if (scales := found.scales) is not None:
+        if (scales := scales_of(found)) is not None:
             mean = model._from_linear_form(scales.mean)[0]
             if circle is not None:
                 mean[:, 1] += circle * ((float(theta[b, 1] + turn[b, 1]) - mean[:, 1]) / circle).round()
             growth = (scales.std / scales.std[scales.chosen]).nan_to_num(1.0, 1.0)
-            found.scales = scales._replace(mean=mean, std=growth * cov[b].detach().diagonal().sqrt().cpu())
+            std = growth * cov[b].detach().diagonal().sqrt().cpu()
+            found.put(LadderDetail(scales._replace(mean=mean, std=std)))
     return belief._replace(ensemble=ensemble._replace(mean=(theta + turn) * ~unknown, cov=cov))

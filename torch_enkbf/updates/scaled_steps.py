@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.methods.auto.choice import noise_level, partner
+from torch_enkbf.methods.auto.detail import scales_of
 from torch_enkbf.models.base import LinearModel
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
@@ -29,9 +30,9 @@ class ScaledFit(NamedTuple):
 
 def _rungs(found: Diagnosis) -> tuple[int, int]:
     """Return the two rungs that were pooled. Without a ladder, the sums are those of ``Delayed``."""
-    if found.scales is None:
+    if (scales := scales_of(found)) is None:
         return 1, 1
-    return found.scales.chosen, partner(found.scales.chosen, found.status == UNSETTLED)
+    return scales.chosen, partner(scales.chosen, found.status == UNSETTLED)
 
 
 def scaled_fit(

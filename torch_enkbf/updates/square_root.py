@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_enkbf.data.accumulator import ArrayAdvance
 from torch_enkbf.data.steps import ContextArrays, Steps, split
 from torch_enkbf.data.windows import Carry
+from torch_enkbf.methods.auto.detail import LadderDetail, scales_of
 from torch_enkbf.models.base import LinearModel, Model
 from torch_enkbf.models.design import Anchored, Design
 from torch_enkbf.numerics import linalg
@@ -215,9 +216,9 @@ class SquareRoot(Rule[Summed]):
             for diagnosis, share in zip(found.diagnoses, shares, strict=True)
         ]
         for diagnosis in found.diagnoses:
-            if latent and prior.support is not None and (scales := diagnosis.scales) is not None:
+            if latent and prior.support is not None and (scales := scales_of(diagnosis)) is not None:
                 theta, slope, _ = prior.support.derivatives(scales.mean)
-                diagnosis.scales = scales._replace(mean=theta, std=scales.std * slope.abs())
+                diagnosis.put(LadderDetail(scales._replace(mean=theta, std=scales.std * slope.abs())))
         return mean, cov
 
     def _latent(self, state: Summed) -> tuple[bool, Tensor | None]:

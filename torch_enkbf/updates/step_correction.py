@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import at_origin
+from torch_enkbf.methods.auto.detail import LadderDetail, scales_of
 from torch_enkbf.models.base import LinearModel
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
@@ -110,7 +111,7 @@ def _move_scales(
 ) -> None:
     """Shift and stretch each rung's estimate as the chosen one was."""
     diagnoses: list[Diagnosis] = [found.diagnoses[stream] for stream in streams]
-    if not diagnoses or diagnoses[0].scales is None:
+    if not diagnoses or scales_of(diagnoses[0]) is None:
         return
     (old, old_variance), (new, new_variance) = (
         (
@@ -121,6 +122,7 @@ def _move_scales(
     )
     stretch = (new_variance / old_variance).sqrt().nan_to_num(1.0, 1.0)
     for diagnosis, was, now, factor in zip(diagnoses, old, new, stretch, strict=True):
-        scales = diagnosis.scales
+        scales = scales_of(diagnosis)
         assert scales is not None
-        diagnosis.scales = scales._replace(mean=now + factor * (scales.mean - was), std=factor * scales.std)
+        moved = scales._replace(mean=now + factor * (scales.mean - was), std=factor * scales.std)
+        diagnosis.put(LadderDetail(moved))

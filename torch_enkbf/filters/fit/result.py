@@ -1,11 +1,15 @@
 """What ``fit`` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
+
+from torch import Tensor
 
 from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.results.selection import Selection
+from torch_enkbf.sums.diagnosis import Detail, Mode, Quantity
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,10 +50,24 @@ def amended(estimate: Estimate, **changes: Any) -> Estimate:
     return replace(estimate, status=found.status, _diagnoses=[found])
 
 
+@dataclass(frozen=True)
+class Revision(Detail):
+    """What ``fit`` reports in place of the filter's own. What is None stays as it was."""
+
+    derived: dict[str, Quantity]
+    modes: tuple[Mode, ...] | None = None
+    bounds: Callable[[float], tuple[Tensor, Tensor]] | None = None
+
+
+def revised(estimate: Estimate, revision: Revision) -> Estimate:
+    """Return one stream's estimate with that ``revision`` laid over any earlier ones."""
+    return amended(estimate, details=(revision, *estimate._diagnoses[0].details))
+
+
 def result_of(
     estimate: Estimate, filt: Any, recipe: Recipe, steps: tuple[str, ...], missing: float | None
 ) -> FitResult:
     if recipe.kind == "modes" and estimate.modes:  # so that tables and JSON have a rate, whatever the model
-        estimate = amended(estimate, derived={"rate": estimate["rate"], **estimate.derived})
+        estimate = revised(estimate, Revision({"rate": estimate["rate"], **estimate.derived}))
     values = {item.name: getattr(estimate, item.name) for item in fields(Estimate)}
     return FitResult(**values, filter=filt, steps=steps, _recipe=recipe, _missing=missing)

@@ -20,7 +20,7 @@ from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.modes.advice import UNEVEN
 from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.results.estimate import Estimate
-from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, WRONG_SHAPE, Advice
+from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, Advice
 
 MOST_PASSES = 16
 _MOST_CHANGES = 5  # in one round of following advice, so that passes are left for the rest
@@ -40,8 +40,7 @@ class Trial(NamedTuple):
 
     @property
     def misshapen(self) -> bool:
-        check = self.estimate.residual_check
-        return self.recipe.kind != "modes" and check is not None and check < WRONG_SHAPE
+        return self.recipe.kind != "modes" and self.estimate._diagnoses[0].misshapen
 
     @property
     def passes(self) -> bool:

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_enkbf.filters.fit.result import amended
+from torch_enkbf.filters.fit.result import Revision, revised
 from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.sums.diagnosis import Quantity, half_life_of
@@ -38,7 +38,7 @@ def with_rival(estimate: Estimate, rival: Estimate) -> Estimate | None:
     )
     factors = tuple((end - own.mean) / (old - own.mean) for end, old in zip(rate[2:], own[2:], strict=True))
     bounds = partial(_stretched_bounds, estimate, is_rate, factors)
-    return amended(estimate, modes=modes, derived=derived, bounds=bounds)
+    return revised(estimate, Revision(derived, modes, bounds))
 
 
 def _stretched_bounds(
@@ -81,11 +81,11 @@ def with_period_errors(estimate: Estimate, recipe: Recipe, start: float) -> Esti
         extra += torch.outer(turned, turned)
     if not estimated:
         return estimate
-    found = replace(estimate._diagnoses[0], derived=derived, modes=estimate.modes)
-    found.bounds = partial(_widened_bounds, estimate, extra.diagonal().sqrt())
+    bounds = partial(_widened_bounds, estimate, extra.diagonal().sqrt())
+    estimate = revised(estimate, Revision(derived, estimate.modes, bounds))
     cov = estimate.cov + extra.to(estimate.cov)
     ensemble = estimate._ensemble._replace(cov=estimate._ensemble.cov + extra)
-    return replace(estimate, cov=cov, std=cov.diagonal().sqrt(), _diagnoses=[found], _ensemble=ensemble)
+    return replace(estimate, cov=cov, std=cov.diagonal().sqrt(), _ensemble=ensemble)
 
 
 def _widened(value: Quantity, std: float) -> Quantity:

@@ -12,6 +12,7 @@ import torch
 
 from torch_enkbf.methods.auto import choice
 from torch_enkbf.methods.auto.comparison import compare
+from torch_enkbf.methods.auto.detail import LadderDetail
 from torch_enkbf.methods.auto.residual_check import PROBE_BLOCKS, residual_check
 from torch_enkbf.methods.auto.skipping import finest_candidates
 from torch_enkbf.numerics import linalg
@@ -99,8 +100,9 @@ def _scan_stream(
     theta = framed.reshape(usable, -1, columns)
     mean, std = theta[:, form.order, 0], np.sqrt(np.vecdot(theta[..., 1:], theta[..., 1:]))[:, form.order]
     scales = Scales(tensor(lags[:usable]), tensor(mean), tensor(std), chosen.rung)
+    lag, details = float(lags[chosen.rung]), (LadderDetail(scales),)
     return Scanned(
-        chosen, Diagnosis(chosen.status, float(lags[chosen.rung]), 0.0, scales, check, checked=True)
+        chosen, Diagnosis(chosen.status, lag, 0.0, checked=True, residual_check=check, details=details)
     )
 
 

@@ -17,6 +17,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from torch_enkbf.methods.auto.detail import scales_of
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
 from torch_enkbf.numerics.native import loops
@@ -90,7 +91,7 @@ def review(sums: Sums, state: Totals, diagnose: Callable[[], list[Diagnosis]]) -
 
 def _plan(diagnosis: Diagnosis, losses: list[list[float]]) -> tuple[int, int]:
     """Return L, or 0 to skip nothing, and the boost. ``losses`` are those of the rungs from level 2 on."""
-    scales = diagnosis.scales
+    scales = scales_of(diagnosis)
     if diagnosis.status != SETTLED or scales is None or not losses[0][_WORST] < _WORST_LOSS:
         return 0, 1
     if scales.chosen == 0:
