@@ -1,6 +1,7 @@
 """From findings to advice, most important first."""
 
 import math
+from typing import NamedTuple
 
 from torch_enkbf.checks.cures import advice_for
 from torch_enkbf.checks.findings import Findings
@@ -12,8 +13,17 @@ from torch_enkbf.methods.auto.detail import scales_of
 from torch_enkbf.models.polynomial import Polynomial
 from torch_enkbf.sums.diagnosis import UNSETTLED, Advice, Cure, Diagnosis, Mode
 
-SLOW_TURNS = 10  # in the record; a cycle with fewer is hard to tell from a slow mode
-_MOST_PARAMETERS = 200  # of a polynomial that is worth suggesting
+
+class _Limits(NamedTuple):
+    """The thresholds of advice."""
+
+    slow_turns: int = 10  # in the record; a cycle with fewer is hard to tell from a slow mode
+    oscillation_turns: int = 2  # a mode with more in the record is an oscillation, and does not wander
+    stuck_share: float = 0.03  # of the samples; more matter to the diffusion, whatever they do to the rate
+    most_parameters: int = 200  # of a polynomial that is worth suggesting
+
+
+_LIMITS = _Limits()
 _OMITTED = "The data hold something that the model leaves out, and it moves the estimate: follow the advice."
 
 
@@ -30,9 +40,8 @@ def advise(diagnosis: Diagnosis, found: Findings, subject: Subject) -> None:
         hidden = None
     # Modes may have taken up a cycle or a trend as a term that does not decay, and then says so itself.
     taken_up = {each.kind for each in diagnosis.advice}
-    if wanders(diagnosis.given("modes") or (), found.span) and all(
-        line.frequency * found.span < SLOW_TURNS for line in found.lines
-    ):
+    all_slow = all(is_slow(line.frequency * found.span) for line in found.lines)
+    if all_slow and wanders(diagnosis.given("modes") or (), found.span):
         taken_up |= {"trend", "cycle"}
     unsettled = any(each.kind not in taken_up for each in serious) or (
         hidden and diagnosis.status != UNSETTLED
@@ -50,11 +59,16 @@ def advise(diagnosis: Diagnosis, found: Findings, subject: Subject) -> None:
     diagnosis.advice = (*serious, *others, *harmless)
 
 
+def is_slow(turns: float) -> bool:
+    """Whether what comes round, or relaxes, that many times in the record is slow."""
+    return turns < _LIMITS.slow_turns
+
+
 def wanders(modes: tuple[Mode, ...], span: float) -> bool:
     """Whether the slowest mode may relax so seldom in that ``span`` that it can pass for a trend or a slow cycle."""
-    if not modes or (modes[0].period and modes[0].period.mean < span / 2):
+    if not modes or (modes[0].period and modes[0].period.mean < span / _LIMITS.oscillation_turns):
         return False
-    return modes[0].rate.lower * span < SLOW_TURNS
+    return is_slow(modes[0].rate.lower * span)
 
 
 def _matters(advice: Advice) -> bool:
@@ -86,7 +100,8 @@ def _stuck(found: Findings, subject: Subject) -> Advice | None:
     runs, share, value, repeats, a = found.stuck
     far = ((value - found.mean[a]) / found.std[a]) ** 2 if found.std[a] else 1.0
     # The diffusion falls by the same share, and is known far better than the rate.
-    matters = moves(share * max(far, 1.0), found, a, subject._replace(inputs=False)) or share > 0.03
+    moves_rate = moves(share * max(far, 1.0), found, a, subject._replace(inputs=False))
+    matters = moves_rate or share > _LIMITS.stuck_share
     finding = (
         f"{series(a, subject)} holds one value for {'a stretch' if runs == 1 else f'{runs:,} stretches'} too long "
         f"for rounding, {100 * share:.2g}% of the samples, as when a sensor sticks."
@@ -112,7 +127,8 @@ def _shape(subject: Subject) -> Advice:
     assert model is not None
     finding = "The residuals still depend on the state, so the model has the wrong shape."
     degree = max(3, model.degree + 2) if isinstance(model, Polynomial) else 3
-    if model.needs.circle is None and model.dim * math.comb(model.dim + degree, degree) <= _MOST_PARAMETERS:
+    parameters = model.dim * math.comb(model.dim + degree, degree)
+    if model.needs.circle is None and parameters <= _LIMITS.most_parameters:
         return advice_for("shape", Cure(finding, model=f"poly:{degree}"), subject)
     if model.needs.circle:
         terms = "the sine and cosine of the angle and of twice the angle, and give it unwrapped data (numpy.unwrap)"

@@ -28,12 +28,22 @@ from torch_enkbf.updates.relinearising import square_root_rule
 from torch_enkbf.updates.rule import Setting
 from torch_enkbf.updates.square_root import SquareRootState
 
+
+class _Limits(NamedTuple):
+    """When the alarm tests, and when it sounds."""
+
+    first_check: int = 128  # in steps
+    least_stride: int = 32  # in steps between checks
+    early_checks: int = 50  # a longer stride fits this many times into the steps so far
+    independent_windows: float = 12.0  # the overlapping windows share the false alarms as this many would
+    witness_rung: int = 3  # the finest rung that can confirm a change
+    witness_spare_rungs: int = 3  # it stays this far from the ladder's end, where rungs are noisy
+    witness_weakness: float = 30.0  # how much weaker its evidence may be
+    clear_culprit: float = 9.0  # the χ² of three errors: a parameter that explains as much is named
+
+
+_LIMITS = _Limits()
 _OCTAVES, _PER_OCTAVE = 12, 4  # the moments remembered: four for each doubling of their age
-_LEAST_STRIDE = 32
-# The false-alarm rate is shared among the windows, which overlap so much that they count as this many.
-_INDEPENDENT_WINDOWS = 12.0
-_CLEAR = 9.0  # the χ² of three standard errors
-_WITNESS = 30.0  # how much weaker the evidence of the coarser rung may be
 
 
 class Alarm(NamedTuple):
@@ -82,7 +92,7 @@ class DetectorState(State):
     rule: SquareRootState
     moments: Moments
     checks: int = 0
-    due: int = 128
+    due: int = _LIMITS.first_check
     alarms: int = 0
     parameter: int = 0
     time: float = 0.0
@@ -134,7 +144,7 @@ class ChangeDetector:
         # Check about twice in each relaxation time, which the coarsest usable rung tells, and at first more often.
         scales = scales_of(found)
         rungs = 0 if scales is None else len(scales.lags)
-        stride = max(_LEAST_STRIDE, min(sums.steps // 50, 2 ** max(rungs - 1, 0)))
+        stride = max(_LIMITS.least_stride, min(sums.steps // _LIMITS.early_checks, 2 ** max(rungs - 1, 0)))
         state.due += stride
         if found.status == WARMING_UP or scales is None:
             return False
@@ -148,10 +158,11 @@ class ChangeDetector:
             return likeliest_change(layout, now, then, factors, diffusion, cov, rung, level, stride)
 
         factor, rate, change, spread = test(rung)
-        allowed = 1 / (self.alarm.false_alarm_time * _INDEPENDENT_WINDOWS)
+        allowed = 1 / (self.alarm.false_alarm_time * _LIMITS.independent_windows)
         # New fast noise biases the chosen rung before the choice can react, so a coarser one must see the change too.
-        witness = min(max(rung + 1, 3), max(rungs - 3, 1), rungs - 1)
-        if rate < allowed and (witness <= rung or test(witness).rate < _WITNESS * allowed):
+        coarsest = min(max(rungs - _LIMITS.witness_spare_rungs, 1), rungs - 1)
+        witness = min(max(rung + 1, _LIMITS.witness_rung), coarsest)
+        if rate < allowed and (witness <= rung or test(witness).rate < _LIMITS.witness_weakness * allowed):
             covariance = linalg.kron(evidence.shift.new_tensor(spread), layout.noise(evidence.diffusion)[0])
             parameter = self._culprit(form, evidence, evidence.shift.new_tensor(change), covariance)
             fresh = self.empty(steps.previous, state.rule.carry.seed)
@@ -181,7 +192,7 @@ class ChangeDetector:
         for count in (len(change) - self._reported._added, len(change)):
             precision = linalg.inverse(cov[:count, :count])
             explained = ((precision @ change[:count]).square() / precision.diagonal()).nan_to_num(0.0)
-            if explained.max() > _CLEAR:
+            if explained.max() > _LIMITS.clear_culprit:
                 break
         return int(explained.argmax())
 

@@ -13,9 +13,20 @@ import numpy as np
 
 from torch_enkbf.checks.overview import Blocks
 
-LEAST_BLOCKS = 48
+
+class _Limits(NamedTuple):
+    """The thresholds of the regression, and of the rough rate. Correlations are of successive blocks."""
+
+    least_blocks: int = 48  # a level with fewer is not looked at
+    gap: float = 4.13  # no lag is taken across this many typical spacings
+    uneven: float = 0.01  # spacings that differ by more than this share are uneven
+    least_rate_blocks: int = 16  # fewer tell no rate
+    remembered: float = 0.4  # a lower correlation tells no rate
+    fading: float = 0.7  # at a lower correlation, longer blocks would tell no more
+
+
+LIMITS = _Limits()
 _LAGS = 3
-_GAP = 4.13  # no lag is taken across this many typical spacings
 
 
 class Terms(NamedTuple):
@@ -87,9 +98,9 @@ def standardised(values: np.ndarray) -> np.ndarray:
 def spacing(t: np.ndarray) -> float:
     """Return the typical time between blocks: the mean of those that are no gaps."""
     steps = t[1:] - t[:-1]
-    if steps.max() <= _GAP * steps.min():
+    if steps.max() <= LIMITS.gap * steps.min():
         return float(t[-1] - t[0]) / len(steps)
-    return float(steps[steps <= _GAP * np.sort(steps)[3 * len(steps) // 4]].mean())
+    return float(steps[steps <= LIMITS.gap * np.sort(steps)[3 * len(steps) // 4]].mean())
 
 
 def coarser(blocks: Blocks) -> Blocks:
@@ -119,11 +130,11 @@ class Autoregression:
         self.lags = lags
         columns, self.step = terms.columns(t), spacing(t)
         self.free = without(orthonormal(columns), x)
-        if terms.frequencies and np.ptp(np.diff(t)) > 0.01 * self.step:
+        if terms.frequencies and np.ptp(np.diff(t)) > LIMITS.uneven * self.step:
             waves = slice(terms.trend + 1, None)
             fitted = np.stack([columns[:, waves] @ gains(columns, series)[waves] for series in x.T], 1)
             self.free = without(orthonormal(columns[:, : waves.start]), x - fitted)
-        self.rows, broken = np.arange(lags, len(t)), t[1:] - t[:-1] > _GAP * self.step
+        self.rows, broken = np.arange(lags, len(t)), t[1:] - t[:-1] > LIMITS.gap * self.step
         if any_gap := broken.any():
             gaps = np.concatenate([[0], np.cumsum(broken)])
             self.rows = self.rows[gaps[lags:] == gaps[:-lags]]
@@ -146,7 +157,7 @@ class Autoregression:
     @property
     def usable(self) -> bool:
         """Whether there are enough blocks for a test."""
-        return self.dof >= max(LEAST_BLOCKS // 2, self.basis.shape[1])
+        return self.dof >= max(LIMITS.least_blocks // 2, self.basis.shape[1])
 
     def noisy(self) -> list[int]:
         """Return the coordinates that the regression does not predict exactly."""
@@ -172,17 +183,17 @@ def relaxation_rate(levels: list[Blocks], terms: Terms, coordinate: int) -> floa
     """Return roughly how fast a coordinate forgets, from the block length at which its means lose their variance."""
     rate, finest = math.inf, math.nan
     for blocks in levels:
-        if len(blocks.t) < LEAST_BLOCKS:
+        if len(blocks.t) < LIMITS.least_blocks:
             continue
         free, step = without(orthonormal(terms.columns(blocks.t)), blocks.x[:, coordinate]), spacing(blocks.t)
         finest = step if math.isnan(finest) else finest
-        while len(free) >= 16:
+        while len(free) >= LIMITS.least_rate_blocks:
             kept = float(correlation(free))
-            if kept > 0.4:  # block means of a mode have the correlation e^(−rate·step·2/3), roughly
+            if kept > LIMITS.remembered:  # a mode's block means keep about e^(−rate·step·2/3)
                 rate = min(rate, -1.5 * math.log(min(kept, 1 - 1e-9)) / step)
-            if kept < 0.7 and rate < math.inf:
+            if kept < LIMITS.fading and rate < math.inf:
                 break
             free, step = (free[0:-1:2] + free[1::2]) / 2, 2 * step
-        if rate < math.inf and len(free) >= 16:
+        if rate < math.inf and len(free) >= LIMITS.least_rate_blocks:
             return rate
     return rate if rate < math.inf else 1 / finest

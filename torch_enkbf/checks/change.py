@@ -9,7 +9,16 @@ from torch_enkbf.numerics import linalg
 from torch_enkbf.sums.layout import Layout
 from torch_enkbf.sums.running import BLOCKS, COVERED, SPAN
 
-_LEAST_BLOCKS = 32  # on either side of a moment
+
+class _Limits(NamedTuple):
+    """The thresholds of the alarm's test."""
+
+    least_blocks: int = 32  # on either side of a moment
+    chance_factor: float = 1.15  # a ``Change.factor`` up to this is put down to chance
+    heavy_tails: float = 1.7  # how fast the variance is inflated as the factor passes that
+
+
+_LIMITS = _Limits()
 
 
 class SumsAt(NamedTuple):
@@ -85,7 +94,7 @@ def likeliest_change(
     weight, tally = layout.weight(diffusion), now.tally[0]
     outputs = weight if layout.shared else np.ones((1, 1))
     blocks = then.tally[:, level + 2, BLOCKS]
-    moments = np.flatnonzero(np.minimum(blocks, tally[level + 2, BLOCKS] - blocks) >= _LEAST_BLOCKS)
+    moments = np.flatnonzero(np.minimum(blocks, tally[level + 2, BLOCKS] - blocks) >= _LIMITS.least_blocks)
     whole, before = now.products[:, rung], then.products[moments, rung]
     gram, score = _aligned(layout, np.concatenate([whole, before, whole - before]), weight)
     factor = float(np.vdot(cov, linalg.kron(gram[0], outputs))) / len(cov)
@@ -111,7 +120,7 @@ def likeliest_change(
     louder = (recent / since[:, level, SPAN, None] / np.diag(diffusion)).max(1, initial=1.0)
     # The factor is the one measured before the moment, as a change would inflate it. A little above 1 it is
     # chance; well above, the noise follows the state, and the score has heavier tails than the factor tells.
-    inflation = np.maximum(1.0, 1 + 1.7 * (factors[moments] - 1.15))
+    inflation = np.maximum(1.0, 1 + _LIMITS.heavy_tails * (factors[moments] - _LIMITS.chance_factor))
     spread = inflation[:, None, None] * (early_cov + louder[:, None, None] ** 2 * late_cov)
     change = late - early
     statistic = ((change.mT @ linalg.solve(spread, change)) * outputs).sum((1, 2))

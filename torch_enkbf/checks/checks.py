@@ -1,6 +1,9 @@
 """What a filter needs to look for what its model leaves out: see docs/advice.md."""
 
+from typing import NamedTuple
+
 from torch_enkbf.checks.advice import advise
+from torch_enkbf.checks.cycles import Line
 from torch_enkbf.checks.findings import Finder, Findings
 from torch_enkbf.checks.harm import Subject
 from torch_enkbf.checks.overview import OverviewState
@@ -9,9 +12,15 @@ from torch_enkbf.models.base import Model
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.sums.diagnosis import Diagnosis
 
-_CHANCE_PEAK = (
-    14.0  # times the spectrum: the highest of a thousand frequencies passes it once in a thousand records
-)
+
+class _Limits(NamedTuple):
+    """When a line is more than a fitted spectrum would give by chance."""
+
+    chance_peak: float = 14.0  # times the spectrum: one of 1,000 frequencies passes it in one record of 1,000
+    peak_errors: int = 3  # a line within a damped peak's width and so many errors is part of it
+
+
+_LIMITS = _Limits()
 OVERVIEW = "overview"  # the summary's name in checkpoints
 
 
@@ -45,12 +54,11 @@ def _unexplained(found: Findings, diagnosis: Diagnosis) -> Findings:
         return found
     # A line may have been seen in a short window only, where a damped oscillation is as narrow as any.
     peaks = [(1 / mode.period.mean, mode.rate.mean) for mode in modes or () if mode.period]
-    lines = [
-        line
-        for line in found.lines
-        if (line.amplitude * found.std[0]) ** 2 * found.span / 4 > _CHANCE_PEAK * spectrum(line.frequency)
-        and not any(
-            abs(line.frequency - centre) < rate + 3 * line.std for centre, rate in peaks if rate < centre
-        )
-    ]
-    return found._replace(lines=tuple(lines))
+
+    def stands_out(line: Line) -> bool:
+        power = (line.amplitude * found.std[0]) ** 2 * found.span / 4
+        reach = _LIMITS.peak_errors * line.std
+        in_peak = any(abs(line.frequency - centre) < rate + reach for centre, rate in peaks if rate < centre)
+        return power > _LIMITS.chance_peak * spectrum(line.frequency) and not in_peak
+
+    return found._replace(lines=tuple(filter(stands_out, found.lines)))

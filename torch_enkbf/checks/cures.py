@@ -1,10 +1,21 @@
 """A cure as advice: in words, in flags and in Python."""
 
+from typing import NamedTuple
+
 from torch_enkbf.checks.harm import Subject
 from torch_enkbf.flags import flags_of, printed
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.sums.diagnosis import Advice, Cure, Quantity
 
+
+class _Limits(NamedTuple):
+    """How close a period must be to a day, a week or a year to be taken as that."""
+
+    calendar_errors: int = 4  # in its standard errors
+    calendar_share: float = 0.2  # and as a share of the calendar's period
+
+
+_LIMITS = _Limits()
 _CALENDAR = {"day": 86400.0, "week": 7 * 86400.0, "year": 365.2425 * 86400}
 
 
@@ -61,6 +72,7 @@ def on_the_calendar(advice: Advice, unit_seconds: float | None) -> Advice:
     for i, period in enumerate(periods):
         for name, seconds in _CALENDAR.items():
             exact = seconds / unit_seconds
-            if abs(period.mean - exact) <= min(4 * period.std + 1e-9 * exact, 0.2 * exact):
+            reach = min(_LIMITS.calendar_errors * period.std + 1e-9 * exact, _LIMITS.calendar_share * exact)
+            if abs(period.mean - exact) <= reach:
                 periods[i], names[exact] = Quantity(exact, 0.0, exact, exact), name
     return _worded(advice.kind, cure._replace(cycles=tuple(periods)), names) if names else advice

@@ -5,15 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_enkbf.checks import sensor
-from torch_enkbf.checks.autoregression import (
-    LEAST_BLOCKS,
-    Autoregression,
-    Terms,
-    relaxation_rate,
-    spacing,
-    standardised,
-)
+from torch_enkbf.checks import autoregression, sensor
+from torch_enkbf.checks.autoregression import Autoregression, Terms, relaxation_rate, spacing, standardised
 from torch_enkbf.checks.cycles import Line, find_lines
 from torch_enkbf.checks.overview import (
     HIGHEST,
@@ -34,8 +27,19 @@ from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.numerics.arrays import array
 from torch_enkbf.sums.diagnosis import SETTLED, Diagnosis
 
-_PHASE_ERROR = 0.25  # in turns over the record
-_HALF_LIVES = 5.03  # under forgetting, older blocks are not looked at
+
+class _Limits(NamedTuple):
+    """Which blocks the checks look at, and which findings are kept."""
+
+    half_lives: float = 5.03  # under forgetting, older blocks are not looked at
+    straddling: float = 2.53  # nor is one that lies this many spacings from both its neighbours
+    shortest_block: float = 0.31  # as a share of the estimate's delay, which three lags must span
+    phase_error: float = 0.25  # in turns over the record: a line that is known less well is dropped
+    spin_turns: int = 3  # an angle spins if it gains so many turns
+    spin_errors: float = 3.5  # and so many times what chance slips would give
+
+
+_LIMITS = _Limits()
 
 
 class Findings(NamedTuple):
@@ -89,16 +93,17 @@ class Finder:
     def findings(self, state: OverviewState, diagnoses: list[Diagnosis], batch: int) -> list[Findings]:
         """Return those of each stream in a group, given what its method has found out."""
         rows = self.overview.reviewed_rows(state)
-        if rows.shape[1] < LEAST_BLOCKS or not rows[0, -1, TIME_SUM] > rows[0, 0, TIME_SUM]:
+        too_few = rows.shape[1] < autoregression.LIMITS.least_blocks
+        if too_few or not rows[0, -1, TIME_SUM] > rows[0, 0, TIME_SUM]:
             return [Findings()] * len(diagnoses)
         extremes, runs = np.maximum(array(state.extremes), array(state.older_extremes)), all_runs(state)
-        jumpy = extremes[..., JUMP] > 0.75 * (extremes[..., HIGHEST] + extremes[..., NEGATED_LOWEST])
-        suspect = (jumpy.any(1) | runs[:, :, 3:].any((1, 2, 3))).tolist()
+        jumpy = sensor.may_wrap(extremes[..., JUMP], extremes[..., HIGHEST] + extremes[..., NEGATED_LOWEST])
+        suspect = (jumpy.any(1) | runs[:, :, sensor.LIMITS.stuck_octaves :].any((1, 2, 3))).tolist()
         block, found = float(rows[0, -1, TIME_SUM] - rows[0, 0, TIME_SUM]) / state.length / rows.shape[1], []
         for stream, diagnosis in enumerate(diagnoses):
             lag = diagnosis.lag
             clean = self._memory and lag == 0 and diagnosis.status == SETTLED
-            octave = max(0, math.ceil(math.log2(0.31 * lag / block + 1e-9)))
+            octave = max(0, math.ceil(math.log2(_LIMITS.shortest_block * lag / block + 1e-9)))
             # A sample of the sums tells one record from another, whatever was loaded or reset in between.
             key = (
                 octave,
@@ -120,22 +125,20 @@ class Finder:
     def _levels(self, state: OverviewState, stream: int) -> tuple[list[Blocks], Blocks]:
         """Return the levels and the points, less what is forgotten and blocks that straddle a long gap."""
         half_life, points = self.overview.half_life, self.overview.points(state, stream)
-        oldest = -math.inf if half_life is None else points.t[-1] - _HALF_LIVES * half_life
+        oldest = -math.inf if half_life is None else points.t[-1] - _LIMITS.half_lives * half_life
         levels = []
         for blocks in (*self.overview.levels(state, stream), points):
             kept = blocks.t > oldest
             if blocks.length > 1 and (step := spacing(blocks.t)) > 0:
-                wide = np.diff(blocks.t) > 2.53 * step
+                wide = np.diff(blocks.t) > _LIMITS.straddling * step
                 kept[1:-1] &= ~(wide[1:] & wide[:-1])
             levels.append(
                 blocks
                 if kept.all()
                 else Blocks(blocks.t[kept], blocks.x[kept], blocks.u[kept], blocks.length)
             )
-        points = levels.pop()
-        return [
-            blocks for blocks in levels if len(blocks.t) >= LEAST_BLOCKS and spacing(blocks.t) > 0
-        ], points
+        points, least = levels.pop(), autoregression.LIMITS.least_blocks
+        return [blocks for blocks in levels if len(blocks.t) >= least and spacing(blocks.t) > 0], points
 
     def _examine(
         self, state: OverviewState, stream: int, shortest: float, clean: bool, suspect: bool
@@ -164,7 +167,7 @@ class Finder:
                 whole, terms, self.curved, shortest, self._memory, points if clean else None
             )
             # A period that is known too roughly to keep its phase is no cure. Its wave is short, so the delays show it.
-            lines = [line for line in lines if line.std * (whole.t[-1] - whole.t[0]) < _PHASE_ERROR]
+            lines = [line for line in lines if line.std * (whole.t[-1] - whole.t[0]) < _LIMITS.phase_error]
         if not (lines or slow or suspect):
             return Findings(noise=noise)
         half_life, step = self.overview.half_life, spacing(whole.t)
@@ -181,7 +184,8 @@ class Finder:
         stuck, wrapped = [], None
         for a, (negated_lowest, highest, jump) in enumerate(extremes.tolist() if found.rates else ()):
             stuck.append(sensor.find_stuck(runs[a], state.steps + state.pooled, a))
-            if self.needs.circle is None and wrapped is None and jump > 0.75 * (highest + negated_lowest):
+            jumpy = sensor.may_wrap(jump, highest + negated_lowest)
+            if jumpy and self.needs.circle is None and wrapped is None:
                 latest, points = self.overview.levels(state, stream)[0], self.overview.points(state, stream)
                 wrapped = sensor.find_wrapped(
                     -negated_lowest, highest, jump, latest.x[:, a], points.x[:, a], a
@@ -193,7 +197,8 @@ class Finder:
 def _spins(angle: np.ndarray, turn: float) -> bool:
     """Whether an unwrapped angle keeps turning one way, further than chance slips would take it."""
     changes = np.diff(angle[:: len(angle) // 32 or 1])
-    return bool(abs(changes.sum()) > max(3 * turn, 3.5 * np.sqrt(changes @ changes)))
+    by_chance = _LIMITS.spin_errors * np.sqrt(changes @ changes)
+    return bool(abs(changes.sum()) > max(_LIMITS.spin_turns * turn, by_chance))
 
 
 def _on_a_line(levels: list[Blocks], turn: float) -> list[Blocks]:

@@ -1,6 +1,7 @@
 """Advice on the cycles and the trend that were found."""
 
 import math
+from typing import NamedTuple
 
 from torch_enkbf.checks.cures import advice_for
 from torch_enkbf.checks.cycles import Line
@@ -9,7 +10,21 @@ from torch_enkbf.checks.harm import HARMLESS, Subject, moves, series
 from torch_enkbf.flags import printed
 from torch_enkbf.sums.diagnosis import UNSETTLED, Advice, Cure, Diagnosis, Quantity
 
-_MOST_HARMONICS = 8
+
+class _Limits(NamedTuple):
+    """The thresholds of advice on cycles and trends. A *turn* is one period in the record."""
+
+    doubt: int = 4  # where another test has failed, a shift counts this many times
+    least_rest: float = 0.01  # the share of the variance that the lines are taken to leave
+    most_harmonics: int = 8  # of one cycle
+    harmonic_errors: int = 4  # a harmonic lies within so many errors of its place
+    harmonic_turns: float = 0.05  # and so many turns more
+    same_turns: int = 1  # a line this close to a cycle of the model replaces it
+    most_waves: int = 2  # harmonics may make this many waves for each one that is needed
+    shortest_period: float = 2.1  # in steps: the samples cannot follow a shorter wave
+
+
+_LIMITS = _Limits()
 
 
 def _shift(line: Line, found: Findings, lag: float) -> float:
@@ -18,7 +33,7 @@ def _shift(line: Line, found: Findings, lag: float) -> float:
     speed = 2 * math.pi * line.frequency
     kept = 1 / max(1.0, speed * lag / 2) ** 2  # by means over that delay
     turned = speed * min(1.0, speed * max(lag, found.step / 2)) / found.rates[line.coordinate]
-    return line.amplitude**2 / 2 / max(rest, 0.01) * kept * (1 + turned)
+    return line.amplitude**2 / 2 / max(rest, _LIMITS.least_rest) * kept * (1 + turned)
 
 
 def forcing_advice(found: Findings, subject: Subject, diagnosis: Diagnosis) -> list[Advice]:
@@ -26,7 +41,7 @@ def forcing_advice(found: Findings, subject: Subject, diagnosis: Diagnosis) -> l
     cures: list[tuple[float, str, Cure]] = []
     # Where another test has failed, a smaller term may be the cause, and it is the cheapest thing to try.
     failed = diagnosis.misshapen or diagnosis.status == UNSETTLED
-    lags, doubt = ((diagnosis.lag, 0.0), 4) if failed else ((diagnosis.lag,), 1)
+    lags, doubt = ((diagnosis.lag, 0.0), _LIMITS.doubt) if failed else ((diagnosis.lag,), 1)
     if found.lines:
         shift, worst = max((max(_shift(line, found, lag) for lag in lags), line) for line in found.lines)
         matters = moves(doubt * shift, found, worst.coordinate, subject)
@@ -63,8 +78,9 @@ def _cycles(found: Findings, subject: Subject) -> Cure | None:
     for line in sorted(found.lines):
         for base in (*(Line(1 / period, 0.0, 0.0, 0) for period in kept), *bases):
             order = round(line.frequency / base.frequency)
-            error = 4 * math.hypot(line.std, order * base.std) + 0.05 / found.span
-            if 1 < order <= _MOST_HARMONICS and abs(line.frequency - order * base.frequency) < error:
+            error = _LIMITS.harmonic_errors * math.hypot(line.std, order * base.std)
+            error += _LIMITS.harmonic_turns / found.span
+            if 1 < order <= _LIMITS.most_harmonics and abs(line.frequency - order * base.frequency) < error:
                 overtones.append((order, line))
                 if base in bases:  # a harmonic's frequency tells the cycle's own, and often better
                     weight = 1 / (1 + (line.std / order / base.std) ** 2)
@@ -80,7 +96,8 @@ def _cycles(found: Findings, subject: Subject) -> Cure | None:
         size = "" if subject.inputs else f" and amplitude {line.amplitude * found.std[line.coordinate]:.2g}"
         start = "Another has the" if number else f"{series(line.coordinate, subject)} has a cycle of"
         sentences.append(f"{start} period {period}{size}.")
-        for near in [known for known in kept if abs(1 / known - line.frequency) * found.span < 1]:
+        close = [each for each in kept if abs(1 / each - line.frequency) * found.span < _LIMITS.same_turns]
+        for near in close:
             sentences.append(f"That can replace the model's period of {near:.8g}, which drifts out of phase.")
             kept.remove(near)
     harmonics = max((order for order, _ in overtones), default=0)
@@ -89,11 +106,12 @@ def _cycles(found: Findings, subject: Subject) -> Cure | None:
         sentences.append(f"The cycle is not a pure sine: it also holds waves of period {periods}.")
     # Every cycle gets as many harmonics. Where the samples could not follow them all, or most would be needless (a
     # day is the seventh of a week), each is a cycle of its own.
-    sparse = (len(kept) + len(bases)) * harmonics > 2 * (len(forcing.waves) + len(found.lines))
+    needed = len(forcing.waves) + len(found.lines)
+    sparse = (len(kept) + len(bases)) * harmonics > _LIMITS.most_waves * needed
     shortest = min([*forcing.cycles, *(1 / line.frequency for line in bases)])
-    if harmonics and (sparse or shortest / harmonics < 2.1 * found.step):
+    if harmonics and (sparse or shortest / harmonics < _LIMITS.shortest_period * found.step):
         bases, harmonics = bases + [line for _, line in overtones], 0
-    if shortest / forcing.harmonics < 2.1 * found.step and forcing.harmonics > 1:
+    if shortest / forcing.harmonics < _LIMITS.shortest_period * found.step and forcing.harmonics > 1:
         harmonics = 1
     elif harmonics <= forcing.harmonics:
         harmonics = 0

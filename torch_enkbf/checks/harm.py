@@ -12,7 +12,14 @@ from torch_enkbf.checks.findings import Findings
 from torch_enkbf.models.base import Model
 from torch_enkbf.models.forcing import Forcing
 
-_HARM = 0.7
+
+class _Limits(NamedTuple):
+    """When a finding matters."""
+
+    harmful_shift: float = 0.7  # of the rate, in its standard errors
+
+
+_LIMITS = _Limits()
 HARMLESS = " It moves the estimate by less than its error."
 
 
@@ -28,7 +35,7 @@ class Subject(NamedTuple):
 def moves(shift: float, found: Findings, coordinate: int, subject: Subject) -> bool:
     """Whether a relative ``shift`` of the rate matters. Inputs make the error far smaller, so there any does."""
     error = math.sqrt(2 / (found.rates[coordinate] * found.span + 1e-300))
-    return bool(subject.inputs or shift > _HARM * error)
+    return bool(subject.inputs or shift > _LIMITS.harmful_shift * error)
 
 
 def series(coordinate: int, subject: Subject) -> str:

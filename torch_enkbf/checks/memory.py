@@ -13,7 +13,17 @@ from numpy.polynomial import legendre
 
 from torch_enkbf.checks.autoregression import Autoregression
 
-_BINS, _WAVES = 96, 64
+
+class _Limits(NamedTuple):
+    """The range of memories that is looked at. What evidence suffices is for ``slow_change.py`` to say."""
+
+    shortest_average: float = 4.0  # in blocks
+    least_averages: int = 6  # the longest average fits into the record this many times
+    most_bins: int = 96  # into which the residuals are summed for their spectrum
+    most_waves: int = 64  # the slowest cosines, in which that is measured
+
+
+_LIMITS = _Limits()
 _CORNERS = np.array([0.0, 3.0])  # where the slow term's spectrum levels off, in half turns over the record
 _STRENGTHS = np.geomspace(0.5, 3000, 14)  # its power at the lowest frequency, over the residuals' own
 
@@ -31,9 +41,10 @@ def moving_averages(values: np.ndarray, lengths: np.ndarray, at: np.ndarray) -> 
     return ((weights * values).cumsum(1) / weights.cumsum(1)).take(at, 1)
 
 
-def from_the_past(fit: Autoregression, a: int, shortest: float = 4.0) -> Memory:
+def from_the_past(fit: Autoregression, a: int, shortest: float = _LIMITS.shortest_average) -> Memory:
     """Return the most significant moving average of coordinate ``a``, over ``shortest`` blocks or more."""
-    lengths = shortest * 2.5 ** np.arange(max(1, int(math.log(len(fit.free) / 6 / shortest, 2.5)) + 1))
+    longest = len(fit.free) / _LIMITS.least_averages
+    lengths = shortest * 2.5 ** np.arange(max(1, int(math.log(longest / shortest, 2.5)) + 1))
     free = np.ascontiguousarray(fit.free[:, a])
     averages = moving_averages(free, lengths, fit.rows - 1)
     deviates = fit.deviates(averages.T, a)
@@ -46,7 +57,7 @@ def from_the_past(fit: Autoregression, a: int, shortest: float = 4.0) -> Memory:
 def _slow_waves(bins: int, degree: int) -> np.ndarray:
     """Return orthonormal cosines ``(bins, k)``, slowest first, that hold nothing of a polynomial of that degree."""
     places = (np.arange(bins) + 0.5) / bins
-    cosines = np.cos(np.pi * places[:, None] * np.arange(degree + 1, min(_WAVES, bins * 2 // 3)))
+    cosines = np.cos(np.pi * places[:, None] * np.arange(degree + 1, min(_LIMITS.most_waves, bins * 2 // 3)))
     return np.linalg.qr(np.hstack([legendre.legvander(2 * places - 1, degree), cosines]))[0][:, degree + 1 :]
 
 
@@ -62,7 +73,7 @@ def _spectra(count: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 def from_the_spectrum(fit: Autoregression, a: int, degree: int) -> Memory:
     """Return the likelihood ratio test of a slow term in the residuals, which are free of a trend of that degree."""
     residual, free = fit.residuals[:, a], fit.free[:, a][fit.rows]
-    bins = min(_BINS, len(residual))
+    bins = min(_LIMITS.most_bins, len(residual))
     borders = -(-len(residual) * np.arange(bins + 1) // bins)
     sizes, waves = np.sqrt(borders[1:] - borders[:-1]), _slow_waves(bins, degree)
     # The same waves in the series itself hold the variance that the slow term adds.

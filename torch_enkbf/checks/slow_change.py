@@ -15,21 +15,29 @@ from torch_enkbf.checks.autoregression import (
 )
 from torch_enkbf.checks.overview import Blocks
 
-# In normal deviates. By chance, one record in 300 shows a trend, and one in 100 memory.
-_TREND, _MEMORY = 2.95, 2.7
-_UNIT_ROOT = (
-    1.3  # so much more is needed of a trend in what may be a random walk (Dickey and Fuller's tables)
-)
-_EXPLAINED = (
-    0.3  # a trend explains the slow change if the memory that it leaves is under this share of its deviate
-)
-_DRIVEN = (
-    3.7  # for memory in a coordinate that inputs or other coordinates drive, which is tested at many lengths
-)
-_HIGHEST_DEGREE = 3
-_ENOUGH_BLOCKS = 96
-# A strong slow mode makes a series look slower than it is. Keeping this many blocks keeps the faster mode in view.
-_MANY_BLOCKS = 384
+
+class _Limits(NamedTuple):
+    """The thresholds of slow change. Evidence is in normal deviates, and correlations are of successive blocks."""
+
+    trend: float = 2.95  # evidence of a trend, which one record in 300 shows by chance
+    memory: float = 2.7  # evidence of memory, which one in 100 does
+    driven_memory: float = 3.7  # the same in a driven coordinate, which is tested at many lengths
+    driven_blocks: float = 10.0  # the shortest of those lengths
+    unit_root: float = 1.3  # what a trend needs beyond that in a random walk (Dickey and Fuller's tables)
+    walk_relaxations: int = 30  # for each degree: a series that relaxes no more often may be such a walk
+    curve: float = 1.8  # a curve needs this many times the evidence of a line
+    explained: float = 0.3  # a trend must leave less memory than this share of its own evidence
+    highest_degree: int = 3  # of a trend
+    short_block: float = 0.71  # a block under this share of the shortest wanted is merged
+    enough_blocks: int = 96  # merging leaves at least these
+    many_blocks: int = 384  # and these in a slow series, which keeps a faster mode in view
+    slow: float = 0.8  # a series is slow if its merged blocks keep this correlation
+    worth_merging: float = 0.3  # any other is merged while that raises its correlation, to more than this
+    close_points: float = 0.5  # points with less correlation tell less than means do
+    thinned_points: float = 0.7  # points are thinned while they keep this correlation
+
+
+_LIMITS = _Limits()
 
 
 class SlowChange(NamedTuple):
@@ -50,7 +58,7 @@ def find_slow_change(
         modes: Whether hidden modes are reported, beside trends.
         points: Single samples from the whole record, if the data are known to be clean at the finest scale.
     """
-    while spacing(blocks.t) < 0.71 * shortest and len(blocks.t) >= 2 * _ENOUGH_BLOCKS:
+    while spacing(blocks.t) < _LIMITS.short_block * shortest and len(blocks.t) >= 2 * _LIMITS.enough_blocks:
         blocks = coarser(blocks)
     fine = blocks
     if not blocks.u.shape[1]:  # a longer block would blur when an input switched
@@ -65,8 +73,8 @@ def find_slow_change(
         # Whatever drives a coordinate also drives its hidden modes, which then show best in short blocks.
         fit = fit if fine is blocks else Autoregression(fine, terms, curved)
         for a in fit.noisy():
-            deviate, share = memory.from_the_past(fit, a, 10.0)
-            found.append(SlowChange(0, share, a) if deviate > _DRIVEN else None)
+            deviate, share = memory.from_the_past(fit, a, _LIMITS.driven_blocks)
+            found.append(SlowChange(0, share, a) if deviate > _LIMITS.driven_memory else None)
     wanted = (change for change in found if change and (change.degree or modes))
     return max(wanted, key=lambda change: change.share, default=None)
 
@@ -74,11 +82,11 @@ def find_slow_change(
 def _working_level(blocks: Blocks, terms: Terms) -> Blocks:
     """Merge blocks until the lags span about a relaxation time, so that they take up all that is faster."""
     free = without(orthonormal(terms.columns(blocks.t)), blocks.x)
-    while len(blocks.t) >= 2 * _ENOUGH_BLOCKS:
+    while len(blocks.t) >= 2 * _LIMITS.enough_blocks:
         merged = (free[0:-1:2] + free[1::2]) / 2
         now, then = correlation(free), correlation(merged)
-        slow = (then > 0.8) & (len(merged) >= _MANY_BLOCKS)
-        if not (slow | ((then > now) & (then > 0.3))).all():
+        slow = (then > _LIMITS.slow) & (len(merged) >= _LIMITS.many_blocks)
+        if not (slow | ((then > now) & (then > _LIMITS.worth_merging))).all():
             break
         blocks, free = coarser(blocks), merged
     return blocks
@@ -87,9 +95,12 @@ def _working_level(blocks: Blocks, terms: Terms) -> Blocks:
 def _spaced(points: Blocks, terms: Terms) -> Blocks | None:
     """Thin points to about a quarter of a relaxation time. If they are much further apart, means tell more."""
     stride, free = 1, without(orthonormal(terms.columns(points.t)), points.x)
-    if (correlation(free) < 0.5).any():
+    if (correlation(free) < _LIMITS.close_points).any():
         return None
-    while len(free) >= 2 * stride * _MANY_BLOCKS and (correlation(free[:: 2 * stride]) > 0.7).all():
+    while (
+        len(free) >= 2 * stride * _LIMITS.many_blocks
+        and (correlation(free[:: 2 * stride]) > _LIMITS.thinned_points).all()
+    ):
         stride *= 2
     return Blocks(points.t[::stride], points.x[::stride], points.u[::stride], 1)
 
@@ -103,24 +114,24 @@ def _slow_change(fit: Autoregression, terms: Terms, curved: bool, a: int) -> Slo
     free, t = fit.free[:, a], fit.blocks.t
     # With several coordinates each test is made for each, so a little more is asked of it.
     more = math.log(fit.free.shape[1]) / 3
+    of_trend, of_memory = _LIMITS.trend + more, _LIMITS.memory + more
     remembered = _memory(fit, a, terms.trend)
     before, left = fit, remembered.deviate
-    for degree in range(terms.trend + 1, _HIGHEST_DEGREE + 1):
+    for degree in range(terms.trend + 1, _LIMITS.highest_degree + 1):
         deviate = abs(before.deviates(Terms(degree).columns(t)[before.rows, -1:], a)[0])
-        if deviate < _TREND + more and left < _MEMORY + more:
+        if deviate < of_trend and left < of_memory:
             break
         after = Autoregression(fit.blocks, terms._replace(trend=degree), curved, fit.lags)
         rest, unexplained, left = after.free[:, a], left, _memory(after, a, degree).deviate
         # Removing a polynomial makes a random walk look as if it relaxed some ten times.
         relaxations = 1.5 * len(rest) * (1 - float(correlation(rest)))
-        needed = _TREND + more + _UNIT_ROOT * min(1.0, 30 * degree / relaxations)
+        needed = of_trend + _LIMITS.unit_root * min(1.0, _LIMITS.walk_relaxations * degree / relaxations)
         # A curve can follow a short stretch of any slow mode, so it has to be far beyond doubt.
-        convincing = deviate > needed if degree == 1 else deviate > 1.8 * needed and unexplained > _MEMORY
-        if convincing and left < min(_EXPLAINED * deviate, _MEMORY + more):
+        beyond_doubt = deviate > _LIMITS.curve * needed and unexplained > _LIMITS.memory
+        convincing = deviate > needed if degree == 1 else beyond_doubt
+        if convincing and left < min(_LIMITS.explained * deviate, of_memory):
             return SlowChange(degree, 1 - float(rest @ rest / (free @ free)), a)
-        if (
-            convincing and remembered.deviate < _MEMORY + more
-        ):  # a line that leaves memory is part of that memory
+        if convincing and remembered.deviate < of_memory:  # a line that leaves memory is part of that memory
             remembered = remembered._replace(deviate=math.inf)
         before = after
-    return SlowChange(0, remembered.share, a) if remembered.deviate > _MEMORY + more else None
+    return SlowChange(0, remembered.share, a) if remembered.deviate > of_memory else None

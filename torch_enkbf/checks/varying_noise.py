@@ -6,10 +6,22 @@ import numpy as np
 
 from torch_enkbf.checks.autoregression import Autoregression
 
+
+class _Limits(NamedTuple):
+    """The thresholds of a noise that varies."""
+
+    least_blocks: int = 256  # a level with fewer is not looked at
+    clear_ratio: float = 1.4  # the least ratio of two groups' variances that is worth learning
+    deviations: float = 4.9  # Student's t with 15 degrees of freedom passes this once in 5,000 times
+    brownian: float = 0.07  # the share by which the spread of means may differ from Brownian motion's
+    outlier: int = 4  # residuals are clipped at this many times their mean size
+    highest_power: int = 4  # of the state, in a power law for the variance
+    power_misfit: float = 0.2  # the share of the log variances' scatter that such a law may leave
+
+
+_LIMITS = _Limits()
 _BORDERS = np.array([0.1, 0.3, 0.7, 0.9])  # the quantiles of the state that divide the blocks into groups
-_GROUPS, _SEGMENTS, _LEAST_BLOCKS = len(_BORDERS) + 1, 16, 256
-_CLEAR = 1.4  # the least ratio of two groups' variances that is worth learning
-_DEVIATIONS = 4.9  # Student's t with 15 degrees of freedom passes this once in 5,000 times
+_GROUPS, _SEGMENTS = len(_BORDERS) + 1, 16
 
 
 class VaryingNoise(NamedTuple):
@@ -31,7 +43,7 @@ def find_varying_noise(fits: list[Autoregression], zero: np.ndarray, curved: boo
     found = [
         _examine(fit, a, zero, curved)
         for fit in fits
-        if fit.usable and len(fit.rows) >= _LEAST_BLOCKS
+        if fit.usable and len(fit.rows) >= _LIMITS.least_blocks
         for a in fit.noisy()
         if not coupled or _is_brownian(fit.free[:, a], fit.blocks.length)
     ]
@@ -41,7 +53,7 @@ def find_varying_noise(fits: list[Autoregression], zero: np.ndarray, curved: boo
 def _is_brownian(x: np.ndarray, length: int) -> bool:
     """Whether means of ``length`` samples spread as Brownian motion does, so that the drift is small."""
     expected = 1 + 3 * length**2 / (2 * length**2 + 1)
-    return bool(abs(np.var(x[2:] - x[:-2]) / np.var(np.diff(x)) / expected - 1) < 0.07)
+    return bool(abs(np.var(x[2:] - x[:-2]) / np.var(np.diff(x)) / expected - 1) < _LIMITS.brownian)
 
 
 def grouped(states: np.ndarray, ranks: np.ndarray, residuals: np.ndarray, segments: int) -> np.ndarray:
@@ -57,7 +69,7 @@ def grouped(states: np.ndarray, ranks: np.ndarray, residuals: np.ndarray, segmen
         if tied:  # so many equal states belong to the group below
             group[np.flatnonzero(states == border)[:tied]] -= 1
     cell = np.arange(len(group)) * segments // len(group) * groups + group
-    parts = None, np.minimum(sizes, 4 * sizes.mean()), states
+    parts = None, np.minimum(sizes, _LIMITS.outlier * sizes.mean()), states
     return np.stack([np.bincount(cell, part, segments * groups) for part in parts]).reshape(
         3, segments, groups
     )
@@ -69,17 +81,17 @@ def _examine(fit: Autoregression, a: int, zero: np.ndarray, curved: bool) -> Var
     counts, sizes, places = table.sum(1)
     variances, middles = (sizes / counts) ** 2, places / counts
     quietest, loudest = min(variances.tolist()), max(variances.tolist())
-    if not (
-        loudest >= _CLEAR * quietest > 0 and np.diff(middles).min() > 1e-9 and _is_significant(*table[:2])
-    ):
+    clear = loudest >= _LIMITS.clear_ratio * quietest > 0
+    if not (clear and np.diff(middles).min() > 1e-9 and _is_significant(*table[:2])):
         return None
     ratio = loudest / quietest
-    if curved and ratio < _CLEAR * _stretching(states, fit.blocks.x[fit.rows, a], middles):
+    if curved and ratio < _LIMITS.clear_ratio * _stretching(states, fit.blocks.x[fit.rows, a], middles):
         return None
     distances, one_sign = np.abs(middles - zero[a]), (np.ptp(np.sign(fit.blocks.x - zero), 0) == 0).all()
     if one_sign:
         (power, _), misfit = np.polyfit(np.log(distances), np.log(variances), 1, full=True)[:2]
-        if 0 < power < 4 and misfit.sum() < 0.2 * _GROUPS * np.log(variances).var():
+        fits = misfit.sum() < _LIMITS.power_misfit * _GROUPS * np.log(variances).var()
+        if fits and 0 < power < _LIMITS.highest_power:
             return VaryingNoise(ratio, "power", a)
     return VaryingNoise(ratio, "poly:2", a)
 
@@ -103,4 +115,5 @@ def _is_significant(counts: np.ndarray, sums: np.ndarray) -> bool:
     if not left.all():
         return False
     contrasts = np.log((sums.sum(0) - sums) / left + 1e-300) @ np.stack([centred, centred**2 - 2], 1)
-    return bool((np.abs(contrasts.mean(0)) > _DEVIATIONS * contrasts.std(0) * (_SEGMENTS - 1) ** 0.5).any())
+    needed = _LIMITS.deviations * contrasts.std(0) * (_SEGMENTS - 1) ** 0.5
+    return bool((np.abs(contrasts.mean(0)) > needed).any())

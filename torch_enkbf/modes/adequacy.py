@@ -11,10 +11,16 @@ from scipy.special import chdtrc
 from torch_enkbf.modes.fit import Fit
 from torch_enkbf.modes.likelihood import INSIDE, NEWEST
 
-FALSE_ALARM = 1e-3
-_FEWEST = 12  # windows of one order that a test needs
-# Correlations whose squares total less than this are let pass, or any long enough record would fail.
-_NEGLIGIBLE = 5e-4
+
+class _Limits(NamedTuple):
+    """The thresholds of the test."""
+
+    false_alarm: float = 1e-3  # the p-value below which the terms fail
+    fewest_windows: int = 12  # of one order, that a test needs
+    negligible: float = 5e-4  # squared correlations that total less pass, or any long record would fail
+
+
+_LIMITS = _Limits()
 
 
 class Adequacy(NamedTuple):
@@ -23,12 +29,21 @@ class Adequacy(NamedTuple):
     p_value: float
     level: int
 
+    @property
+    def fails(self) -> bool:
+        return self.p_value < _LIMITS.false_alarm
+
+    @property
+    def passes(self) -> bool:
+        """A p-value that is not a number does neither."""
+        return self.p_value >= _LIMITS.false_alarm
+
 
 def adequacy(fit: Fit) -> Adequacy:
     """Test each level by χ², with the variances that its segments show, and allow for the number of levels."""
     counts, fading = fit.problem.products.counts, fit.problem.fading
     parts = fit.segment_residuals
-    tested = INSIDE & (counts >= _FEWEST * fading)[..., None]
+    tested = INSIDE & (counts >= _LIMITS.fewest_windows * fading)[..., None]
     residuals, safe = parts.sum(0), np.maximum(counts, 1e-300)
     centred = parts - (fit.problem.segments.counts / safe)[..., None] * residuals
     scatter = (centred**2).sum(0)
@@ -42,7 +57,7 @@ def adequacy(fit: Fit) -> Adequacy:
     )
     variances = np.maximum(np.where(NEWEST, scatter, others), fading)
     squares, sizes = (tested * residuals**2 / variances).sum((1, 2)), tested.sum((1, 2))
-    squares = np.maximum(squares - _NEGLIGIBLE * counts.sum(1), 0)
+    squares = np.maximum(squares - _LIMITS.negligible * counts.sum(1), 0)
     p_values = np.where(sizes > 0, chdtrc(np.maximum(sizes, 1), squares), 1.0)
     worst = int(np.lexsort((-squares, p_values))[0])
     return Adequacy(float(min(1, p_values[worst] * max(np.count_nonzero(sizes), 1))), worst)

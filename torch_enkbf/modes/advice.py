@@ -1,6 +1,7 @@
 """What to tell the user about a fit, and what they can do about it."""
 
 import math
+from typing import NamedTuple
 
 from torch_enkbf.flags import as_flags, flags_of
 from torch_enkbf.models.forcing import Forcing
@@ -9,6 +10,18 @@ from torch_enkbf.modes.quantities import FittedMode, labels
 from torch_enkbf.modes.terms import INERTIAL, WHITE
 from torch_enkbf.sums.diagnosis import Advice, Cure, Quantity
 
+
+class _Limits(NamedTuple):
+    """The thresholds of advice on a fit."""
+
+    fine_levels: int = 3  # a misfit within the first of these is over a few dozen samples at most
+    damped: int = 1  # a mode that surely relaxes more often in the record decays
+    longest_cycle: float = 0.75  # as a share of the record, which the period must surely be under
+    smooth: int = 3  # a term that relaxes less often in the record may be a trend
+    highest_degree: int = 2  # of a trend that is suggested
+
+
+_LIMITS = _Limits()
 TOO_SHORT = (
     "There are too few samples to tell the terms: feed a hundred or more that vary; a half-life, if set, must span "
     "as many."
@@ -20,7 +33,6 @@ UNEVEN = Advice(
     "stretch on its own, or use EnKBF(OrnsteinUhlenbeck()) (--model ou), which takes any times.",
     as_flags({"model": "ou"}),
 )
-_FINE_LEVELS = 3  # a misfit within the first of these is over a few dozen samples at most
 
 
 def _advice(kind: str, cure: Cure, names: dict[float, str] | None = None) -> Advice:
@@ -46,7 +58,7 @@ def misfit(level: int, duration: float, better: Terms | None) -> Advice:
         return Advice(
             "modes", f"{found}. These do better: Modes({names}) (--model {flag}).", as_flags({"model": flag})
         )
-    if level < _FINE_LEVELS:
+    if level < _LIMITS.fine_levels:
         return Advice(
             "shape",
             f"{found}, nor does any other sum of them: the sensor may filter or average, or a short cycle may be left "
@@ -65,10 +77,11 @@ def undamped(terms: Terms, modes: list[FittedMode], forcing: Forcing, time: floa
     found = []
     for i in (i for i, term in enumerate(terms) if term is INERTIAL):
         own = [mode for mode in modes if mode.term == i]
-        if any(mode.rate[2] * time > 1 for mode in own):
+        if any(mode.rate[2] * time > _LIMITS.damped for mode in own):
             continue
         period = own[0].period
-        if period is not None and period[3] < 0.75 * time:
+        smooth = own[-1].rate[0] * time < _LIMITS.smooth and (period is None or period[0] > time)
+        if period is not None and period[3] < _LIMITS.longest_cycle * time:
             digits = min(12, 3 + max(0, math.ceil(math.log10(period[0] / max(period[1], 1e-12 * period[0])))))
             text = f"{period[0]:.{digits}g}"
             message = (
@@ -78,7 +91,7 @@ def undamped(terms: Terms, modes: list[FittedMode], forcing: Forcing, time: floa
             cycle = Quantity(*period.tolist())
             cure = Cure(message, cycles=(cycle,), kept_cycles=forcing.cycles)
             found.append(_advice("cycle", cure, {cycle.mean: text}))
-        elif forcing.trend < 2 and own[-1].rate[0] * time < 3 and (period is None or period[0] > time):
+        elif smooth and forcing.trend < _LIMITS.highest_degree:
             degree = forcing.trend + 1
             message = f"The slowest term is as smooth as a trend: add trend={degree} (--trend {degree})."
             found.append(_advice("trend", Cure(message, trend=degree)))

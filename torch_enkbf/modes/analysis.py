@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,7 +11,7 @@ from scipy.special import ndtri
 
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.modes import advice, features
-from torch_enkbf.modes.adequacy import FALSE_ALARM, Adequacy, adequacy
+from torch_enkbf.modes.adequacy import Adequacy, adequacy
 from torch_enkbf.modes.choice import Search
 from torch_enkbf.modes.fit import Fit, Terms
 from torch_enkbf.modes.layout import ORDERS
@@ -31,12 +32,18 @@ from torch_enkbf.sums.diagnosis import (
     half_life_of,
 )
 
-_FEWEST_FITTED, _FEWEST_SETTLED = 24, 99  # steps, beyond one for each feature
-_MOST_PHASE = (
-    0.2  # radians of an oscillation over the steps' deviation, up to which a pattern in them is allowed for
-)
-_LEAST_DECAY = 0.25  # a mode that may decay by less in the whole record has shown no half-life
-_MOST_CLUSTERING = 0.2  # the rates' bias is about its square
+
+class _Limits(NamedTuple):
+    """When a fit is made, and when it is trusted."""
+
+    fewest_fitted: int = 24  # steps, beyond one for each feature, that a fit needs
+    fewest_settled: int = 99  # with fewer, it is warming up
+    least_decay: float = 0.25  # a mode that may decay by less in the whole record has shown no half-life
+    most_clustering: float = 0.2  # of the steps; the rates' bias is about its square
+    most_phase: float = 0.2  # radians that an oscillation may turn over the deviation of patterned steps
+
+
+_LIMITS = _Limits()
 
 
 @dataclass(frozen=True)
@@ -92,11 +99,11 @@ def _nothing(terms: Terms | None, forcing: Forcing) -> Analysis:
 @np.errstate(all="ignore")
 def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing, time: float) -> Analysis:
     """Fit ``terms``, or choose them, for one of the streams; ``time`` is that from its first row to its last."""
-    if not state.totals[stream, 0] > _FEWEST_FITTED / 2:
+    if not state.totals[stream, 0] > _LIMITS.fewest_fitted / 2:
         return _nothing(terms, forcing)
     regression = Regression(state, stream)
     steps = regression.windows / max(regression.fading, 0.5) - len(forcing.names)
-    if steps < _FEWEST_FITTED or not regression.step > 0:
+    if steps < _LIMITS.fewest_fitted or not regression.step > 0:
         return _nothing(terms, forcing)
     guess = regression.first_coefficients()
     if not 0 < regression.scale < np.inf:
@@ -109,7 +116,7 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
     modes = tuple(
         Mode(
             rate,
-            half_life_of(rate) if rate.lower * max(time, span) > _LEAST_DECAY else None,
+            half_life_of(rate) if rate.lower * max(time, span) > _LIMITS.least_decay else None,
             None if mode.period is None else Quantity(*mode.period.tolist()),
             mode.share,
         )
@@ -124,9 +131,8 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
     )
 
     test = adequacy(fit)
-    fault = (
-        advice.UNEVEN if state.steps.clustering(stream) > _MOST_CLUSTERING else _fault(fit, test, terms, step)
-    )
+    clustered = state.steps.clustering(stream) > _LIMITS.most_clustering
+    fault = advice.UNEVEN if clustered else _fault(fit, test, terms, step)
     problems = [fault] if fault else []
     derived = features.trend_and_cycles(forcing, coefficients, time)
     if decays and coefficients.known.all():
@@ -150,7 +156,7 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
         ),
         message=problems[0].message if problems else "",
     )
-    if steps < _FEWEST_SETTLED:
+    if steps < _LIMITS.fewest_settled:
         modes, derived = tuple(mode._replace(half_life=None) for mode in modes), {}
         diagnosis = replace(diagnosis, status=WARMING_UP, message=advice.TOO_SHORT, notes=(), advice=())
     cov = block_diag(found.cov, coefficients.cov + np.diag(np.where(coefficients.known, 0, np.inf)))
@@ -174,16 +180,16 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
 
 def _fault(fit: Fit, test: Adequacy, given: Terms | None, step: float) -> Advice | None:
     """Return why the fit cannot be trusted, if it cannot."""
-    sampling, fails = fit.problem.sampling, test.p_value < FALSE_ALARM
+    sampling, fails = fit.problem.sampling, test.fails
     if usual := sampling.steps.pattern():
         own = zip(fit.terms, places(fit.terms), strict=True)
         frequency = max(abs(term.slowest(fit.values[place][1:]).imag) for term, place in own)
-        if fails or frequency**2 * sampling.steps.variance > _MOST_PHASE**2:
+        if fails or frequency**2 * sampling.steps.variance > _LIMITS.most_phase**2:
             return advice.regular_gaps(usual * step)
     if not fails:
         return None
     chosen = Search(fit.problem).chosen() if given else fit
-    passes = chosen.height > fit.height and adequacy(chosen).p_value >= FALSE_ALARM
+    passes = chosen.height > fit.height and adequacy(chosen).passes
     return advice.misfit(test.level, step * sampling.durations[test.level], chosen.terms if passes else None)
 
 

@@ -5,6 +5,7 @@ ranked by least squares around the present fit, and only the most promising are 
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,23 @@ from torch_enkbf.modes.fit import Fit, Problem, Terms, maximise
 from torch_enkbf.modes.likelihood import Likelihood
 from torch_enkbf.modes.terms import INERTIAL, RELAX, TERMS, WALK, WHITE, Term, places
 
+
+class _Limits(NamedTuple):
+    """The thresholds of the search, in log-likelihood. The *overlap* is how often the levels count the same data."""
+
+    price: float = 3.0  # what a parameter must gain, once the overlap is divided out
+    least_overlap: float = 1.5  # assumed when a term is tried out, and the least that is ever divided out
+    usual_overlap: float = 4.0  # assumed when changes are ranked
+    most_overlap: float = 8.0  # assumed when a term is to be dropped
+    close: float = 2.5  # a change that misses its price by less than this factor is a rival
+    hoped_gain: int = 3  # a fit may gain this many times what least squares foretells
+    hoped_loss: int = 30  # or lose this many times less
+    refit_gain: float = 0.5  # what fitting a given term afresh must gain
+    revisit_gain: int = 1  # what the same kinds of term must have gained to be searched from again
+
+
+_LIMITS = _Limits()
 MOST_TERMS = 6
-# A parameter must raise the log-likelihood by this much, once the overlap of the levels is divided out.
-_PRICE = 3.0
-_LEAST_OVERLAP, _USUAL_OVERLAP, _MOST_OVERLAP = 1.5, 4.0, 8.0
-_CLOSE = 2.5  # a change that misses its price by less than this factor is a rival
 _STARTS = 2
 _REPLACEMENTS = {
     WHITE: (RELAX,),
@@ -39,7 +52,7 @@ class Search:
         self._shapes = {term: term.grid(problem.sampling.longest) for term in TERMS.values()}
         self.rivals: list[Fit] = []
         self._grids: dict[Term, np.ndarray] = {}
-        self._price = _PRICE * problem.fading
+        self._price = _LIMITS.price * problem.fading
 
     def of(self, problem: Problem) -> "Search":
         """Return the search of another problem with the same sampling."""
@@ -89,7 +102,7 @@ class Search:
             hope = np.inf if drop is not None and add.size > 1 else hope + max(evidence.max(), 0) ** 2 / 2
         # Least squares is only a guide to the likelihood: allow it to be out by a factor.
         change = hope - fit.height
-        if fit.height + max(3 * change, change / 30) < needed:
+        if fit.height + max(_LIMITS.hoped_gain * change, change / _LIMITS.hoped_loss) < needed:
             return None
         return maximise(self.problem, terms, starts, needed=needed)
 
@@ -106,11 +119,12 @@ class Search:
         fit = highest(fits)
         for term in fit.terms if len(terms) > 1 else ():
             if term.size > 1:
-                fit = highest([fit, self.changed(fit, fit.terms.index(term), term, fit.height + 0.5)])
+                needed = fit.height + _LIMITS.refit_gain
+                fit = highest([fit, self.changed(fit, fit.terms.index(term), term, needed)])
         return fit
 
     def _worth(self, fit: Fit) -> float:
-        return fit.height - self._price * _USUAL_OVERLAP * _count(fit.terms)
+        return fit.height - self._price * _LIMITS.usual_overlap * _count(fit.terms)
 
     def _changes(self, terms: Terms) -> Iterator[tuple[int | None, Term | None]]:
         def allowed(term: Term) -> bool:
@@ -128,27 +142,26 @@ class Search:
         fit = start or max(map(self.alone, (WHITE, WALK, RELAX)), key=self._worth)
         heights: dict[tuple[str, ...], float] = {}
         # The same kinds of term may come up again in other roles, but then with a higher likelihood.
-        while fit.height > heights.get(kinds := tuple(sorted(term.name for term in fit.terms)), -np.inf) + 1:
-            if self.problem.work.spent:
+        while not self.problem.work.spent:
+            kinds = tuple(sorted(term.name for term in fit.terms))
+            if not fit.height > heights.get(kinds, -np.inf) + _LIMITS.revisit_gain:
                 break
             heights[kinds] = fit.height
             best, self.rivals = None, []
             for drop, add in self._changes(fit.terms):
                 added = _count((add,) if add else ()) - (0 if drop is None else _count((fit.terms[drop],)))
                 price = self._price * added
-                needed = fit.height + price * (_LEAST_OVERLAP / _CLOSE if added > 0 else _MOST_OVERLAP)
+                overlap = _LIMITS.least_overlap / _LIMITS.close if added > 0 else _LIMITS.most_overlap
+                needed = fit.height + price * overlap
                 if best is not None:
-                    needed = max(
-                        needed,
-                        best.height
-                        + _USUAL_OVERLAP * self._price * (_count(fit.terms) + added - _count(best.terms)),
-                    )
+                    extra = _count(fit.terms) + added - _count(best.terms)
+                    needed = max(needed, best.height + _LIMITS.usual_overlap * self._price * extra)
                 other = self.changed(fit, drop, add, needed)
                 if other and other.height > needed:
                     support = _gain(other, fit) if added > 0 else 1 / max(_gain(fit, other), 1e-9)
                     if support > 1:
                         best = other
-                    elif support > 1 / _CLOSE:
+                    elif support > 1 / _LIMITS.close:
                         self.rivals.append(other)
             fit = best or fit
         return fit
@@ -164,9 +177,9 @@ def _gain(larger: Fit, smaller: Fit) -> float:
     new, old = (each.problem.parts(each.terms, each.values).sum(0) for each in (larger, smaller))
     likelihood, slopes = larger.linearised
     change = np.linalg.lstsq(slopes, likelihood.slopes((new - old)[..., None]))[0]
-    factor = max(overstatement(larger, slopes, change)[0], _LEAST_OVERLAP * larger.problem.fading)
+    factor = max(overstatement(larger, slopes, change)[0], _LIMITS.least_overlap * larger.problem.fading)
     return (larger.height - smaller.height) / (
-        _PRICE * factor * (_count(larger.terms) - _count(smaller.terms))
+        _LIMITS.price * factor * (_count(larger.terms) - _count(smaller.terms))
     )
 
 

@@ -10,12 +10,24 @@ Times are in units of the mean step within runs.
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log1p
 
 from torch_enkbf.modes.layout import WIDTH
 
+
+class _Limits(NamedTuple):
+    """When longer steps form a pattern among the usual ones."""
+
+    same_step: float = 0.1  # a step within this share of the usual one counts as usual
+    usual_share: float = 0.5  # more of the steps than this must be usual
+    long_step: float = 1.9  # the longest must be this many times as long
+    regular_scatter: float = 0.6  # and totals of steps have under this share of independent ones' variance
+
+
+_LIMITS = _Limits()
 _GONE = 12.0  # an exponent beyond which a correlation does not matter
 _MOST_SPREAD = 1.5
 _SERIES_BELOW = 0.25
@@ -47,8 +59,9 @@ class StepLaw:
     def pattern(self) -> float | None:
         """Return the usual step, if longer ones come at regular places among them, as weekends do."""
         usual = self.values[self.weights.argmax()]
-        share = self.weights[abs(self.values - usual) < 0.1 * usual].sum()
-        return float(usual) if self.slope < 0.6 and share > 0.5 and self.values.max() > 1.9 * usual else None
+        share = self.weights[abs(self.values - usual) < _LIMITS.same_step * usual].sum()
+        has_gaps = share > _LIMITS.usual_share and self.values.max() > _LIMITS.long_step * usual
+        return float(usual) if has_gaps and self.slope < _LIMITS.regular_scatter else None
 
     def exponent(self, rate: np.ndarray) -> np.ndarray:
         """Return −log φ, ``(..., 1)``, for ``rate (..., 1)``."""

@@ -12,15 +12,27 @@ from scipy.special import ndtri
 
 from torch_enkbf.modes.fit import Fit, Point, better, blocked, stepped
 
-_NARROW = 0.05  # an error of a logarithm below which the likelihood is a parabola
-_PARABOLIC = 0.7  # and a distance beyond which the parabola is no guide at all
+
+class _Limits(NamedTuple):
+    """The thresholds of the search for an interval's ends. The *drop* is the fall in log-likelihood aimed for."""
+
+    narrow: float = 0.05  # an error of a logarithm below which the likelihood is a parabola
+    parabolic: float = 0.7  # a distance beyond which the parabola is no guide at all
+    as_good_as_open: float = 5.0  # in logarithms: an end this far out lies where the likelihood is level
+    search_steps: int = 16  # the most for one end
+    arrived: float = 0.15  # an end is found once under this share of the drop is in doubt
+    closed: float = 0.85  # one that is not found is open unless this share of the drop was reached
+    stalled_move: float = 1e-3  # a move by less of the radius has met a limit of the parameters
+    stalled_gain: float = 0.1  # unless refitting gains this much log-likelihood
+    level: float = 0.1  # in drops: after a smaller fall, steps may grow longer
+    overshot: float = 1.5  # after a larger fall they shrink
+    lost: int = 20  # and after this one the step is taken back
+
+
+_LIMITS = _Limits()
 # A window is too short to hold all that the levels have in common. The scores of simulated paths of every kind of term
 # share 0.7 to 1 of it; where it is more, the segments' scatter shows that.
 _SHARED = 0.75
-_AS_GOOD_AS_OPEN = (
-    5.0  # in logarithms: an end this far beyond a parabola's lies where the likelihood is level
-)
-_SEARCH_STEPS = 16
 
 
 def score_covariance(information: np.ndarray) -> np.ndarray:
@@ -83,7 +95,7 @@ class Errors:
         """Return the parameters with each in turn moved one error up, and down, and the rest refitted: ``(2p, p)``."""
         variances = self._naive.diagonal()
         moves = self._naive * np.sqrt(self.factors(np.eye(len(variances))) / variances)[:, None]
-        moves /= np.maximum(abs(moves).max(1, keepdims=True) / _PARABOLIC, 1)
+        moves /= np.maximum(abs(moves).max(1, keepdims=True) / _LIMITS.parabolic, 1)
         return self._fit.values + np.concatenate([moves, -moves])
 
     def ends(self, directions: np.ndarray, level: float = 0.95) -> Ends:
@@ -94,14 +106,15 @@ class Errors:
         toward *= (quantile * std / np.vecdot(toward, directions))[:, None]
         signs = np.array([-1.0, 1.0])[:, None]
         values, is_open = self._fit.values + signs * toward[:, None], np.zeros((len(std), 2), bool)
-        if (wide := (std > _NARROW) | (abs(toward).max(1) > _PARABOLIC)).any():
+        if (wide := (std > _LIMITS.narrow) | (abs(toward).max(1) > _LIMITS.parabolic)).any():
             drops = (quantile**2 / 2 * factors[wide]).repeat(2)
             found, unbounded = _farthest(
                 self._fit, (signs * directions[wide, None]).reshape(len(drops), -1), drops
             )
             values[wide], is_open[wide] = found.reshape(wide.sum(), 2, -1), unbounded.reshape(-1, 2)
         far = abs(np.vecdot(values - self._fit.values, directions[:, None]))
-        return Ends(std, values, is_open | (far > np.maximum(_AS_GOOD_AS_OPEN, 2 * quantile * std)[:, None]))
+        level = far > np.maximum(_LIMITS.as_good_as_open, 2 * quantile * std)[:, None]
+        return Ends(std, values, is_open | level)
 
 
 def _farthest(fit: Fit, directions: np.ndarray, drops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +127,7 @@ def _farthest(fit: Fit, directions: np.ndarray, drops: np.ndarray) -> tuple[np.n
     point = Point(*(part.repeat(count, 0) for part in problem.at(fit.terms, fit.values[None])))
     results, is_open = point.values.copy(), np.ones(count, bool)
     live, radius = np.arange(count), np.ones(count)
-    for _ in range(_SEARCH_STEPS):
+    for _ in range(_LIMITS.search_steps):
         held, ahead, drop = np.zeros(point.values.shape, bool), directions[live], drops[live]
         for _ in range(3):
             ridge = _ridge(point, ahead, held, radius, fit.height - drop)
@@ -122,20 +135,20 @@ def _farthest(fit: Fit, directions: np.ndarray, drops: np.ndarray) -> tuple[np.n
                 break
             held |= outward
         results[live] = stepped(point.values, ridge.step, limits)
-        arrived = (abs(ridge.spare) + ridge.gain < 0.15 * drop) & ridge.in_reach
-        at_limit = (np.vecdot(results[live] - point.values, ahead) < 1e-3 * radius) & (ridge.gain < 0.1)
-        is_open[live] = ~arrived & (point.height > fit.height - 0.85 * drop)
+        arrived = (abs(ridge.spare) + ridge.gain < _LIMITS.arrived * drop) & ridge.in_reach
+        move = np.vecdot(results[live] - point.values, ahead)
+        at_limit = (move < _LIMITS.stalled_move * radius) & (ridge.gain < _LIMITS.stalled_gain)
+        is_open[live] = ~arrived & (point.height > fit.height - _LIMITS.closed * drop)
         going = ~arrived & ~(at_limit & (ridge.spare > 0))
         if not going.any():
             break
         live, radius, point = live[going], radius[going], Point(*(part[going] for part in point))
         trial = problem.at(fit.terms, results[live])
-        sound = trial.height > np.minimum(point.height, fit.height - 20 * drops[live])
+        sound = trial.height > np.minimum(point.height, fit.height - _LIMITS.lost * drops[live])
         # Take longer steps where the likelihood is level, and shorter ones where it fell further than was aimed for.
         fall = (fit.height - trial.height) / drops[live]
-        radius = np.where(
-            fall < 1.5, np.minimum(1.5 * radius, np.where(fall < 0.1, 3, 1)), radius / (3 - 1.5 * sound)
-        )
+        longer = np.minimum(1.5 * radius, np.where(fall < _LIMITS.level, 3, 1))
+        radius = np.where(fall < _LIMITS.overshot, longer, radius / (3 - 1.5 * sound))
         point = better(point, trial, sound)
     return results, is_open
 

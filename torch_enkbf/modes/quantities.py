@@ -11,8 +11,16 @@ from torch_enkbf.modes.fit import Fit
 from torch_enkbf.modes.solving import Solution
 from torch_enkbf.modes.terms import INERTIAL, RELAX, WALK, WHITE, Inertial, Term, places
 
-_ALIKE = 2.0  # terms of two fits are the same one if their logarithms differ by less than this in all
-_NO_DECAY = 0.02  # over the whole record, which no data can tell from none
+
+class _Limits(NamedTuple):
+    """The thresholds of what is reported."""
+
+    alike: float = 2.0  # terms of two fits are the same one if their logarithms differ by less in all
+    no_decay: float = 0.02  # a decay over the whole record that no data can tell from none
+    least_decay: int = 1  # a term that decays by less over the record has shown no variance
+
+
+_LIMITS = _Limits()
 # For each parameter: its logarithm as a combination of the term's values, a factor, and its powers of x and of time.
 _PARAMETERS: dict[Term, dict[str, tuple[tuple[int, ...], float, int, int]]] = {
     WHITE: {"variance": ((1,), 1, 2, 0)},
@@ -91,7 +99,7 @@ class Quantities:
             elif term is INERTIAL:
                 self.modes += _inertial_modes(own, also, step, share, i)
         for mode in self.modes:
-            if mode.rate[2] * fit.problem.sampling.longest * step < _NO_DECAY:
+            if mode.rate[2] * fit.problem.sampling.longest * step < _LIMITS.no_decay:
                 mode.rate[2] = 0
         self.modes.sort(key=lambda mode: mode.rate[0])
         self.table = np.concatenate(tables)
@@ -124,7 +132,7 @@ def _table(directions: np.ndarray, values: np.ndarray, ends: Ends, also: np.ndar
 
 def _variance(term: Term, named: Term, values: np.ndarray, longest: float) -> float:
     """Return a term's variance, or 0 if it is too slow for the record to show one."""
-    if named is WALK or (term.size > 1 and abs(term.slowest(values[1:])) * longest < 1):
+    if named is WALK or (term.size > 1 and abs(term.slowest(values[1:])) * longest < _LIMITS.least_decay):
         return 0.0
     return float(np.exp(term.variance(values)))
 
@@ -140,7 +148,7 @@ def _counterpart(term: Term, values: np.ndarray, rival: Fit, points: np.ndarray)
         return abs(theirs[1:] - values[1:]).sum() + abs(term.variance(theirs) - term.variance(values))
 
     nearest = min(alike, key=distance)
-    return points[:, nearest] if distance(nearest) < _ALIKE else np.empty((0, term.size))
+    return points[:, nearest] if distance(nearest) < _LIMITS.alike else np.empty((0, term.size))
 
 
 def _inertial_modes(

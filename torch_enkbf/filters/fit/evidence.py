@@ -8,12 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from torch_enkbf.checks.advice import SLOW_TURNS
+from torch_enkbf.checks.advice import is_slow
 from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.sums.diagnosis import Quantity
 
-_RISK = 0.005  # of keeping a part that is not there
+
+class _Limits(NamedTuple):
+    """When a part is kept."""
+
+    risk: float = 0.005  # of keeping a part that is not there
+
+
+_LIMITS = _Limits()
 
 
 class Simpler(NamedTuple):
@@ -52,12 +59,12 @@ def _without(recipe: Recipe, periods: list[Quantity]) -> Recipe:
 
 def without_slow_parts(recipe: Recipe, time: float) -> Recipe:
     """Drop what was found in a record of that ``time``, and could be the work of a slow mode or a walk."""
-    slow = [period for period in recipe.periods if period.std and time / period.mean < SLOW_TURNS]
+    slow = [period for period in recipe.periods if period.std and is_slow(time / period.mean)]
     recipe = _without(recipe, slow) if slow else recipe
     return recipe if "trend" in recipe.fixed else replace(recipe, trend=0)
 
 
-def weak_periods(recipe: Recipe, estimate: Estimate, risk: float = _RISK) -> list[Quantity]:
+def weak_periods(recipe: Recipe, estimate: Estimate, risk: float = _LIMITS.risk) -> list[Quantity]:
     """Return those of the cycles that were found, and may well not be there."""
     weak = []
     for period in recipe.periods:
@@ -73,7 +80,7 @@ def cycles_in_words(periods: Collection[Quantity]) -> str:
     return f"cycles of periods {listed}" if len(periods) > 1 else f"a cycle of period {listed}"
 
 
-def simpler_recipes(recipe: Recipe, estimate: Estimate, risk: float = _RISK) -> Iterator[Simpler]:
+def simpler_recipes(recipe: Recipe, estimate: Estimate, risk: float = _LIMITS.risk) -> Iterator[Simpler]:
     """Yield the recipe without each part, of those that the user has not fixed, that may well be 0."""
 
     def absent(other: Recipe) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from torch_enkbf.checks.advice import SLOW_TURNS, wanders
+from torch_enkbf.checks.advice import is_slow, wanders
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.filters.fit.evidence import (
     Simpler,
@@ -22,12 +22,19 @@ from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, Advice
 
+
+class _Limits(NamedTuple):
+    """How far the search follows advice."""
+
+    most_changes: int = 5  # in one round of following advice, so that passes are left for the rest
+    highest_degree: int = 7  # of a polynomial drift
+    most_waves: int = 12  # of all cycles together
+    risk_beside_a_walk: float = 0.1  # of keeping a needless part; lenient, as the data asked for no walk
+    most_skipped: float = 0.5  # a column that holds still for more of the record is a switch, not stuck
+
+
+_LIMITS = _Limits()
 MOST_PASSES = 16
-_MOST_CHANGES = 5  # in one round of following advice, so that passes are left for the rest
-_HIGHEST_DEGREE = 7
-_MOST_WAVES = 12
-_RISK_BESIDE_A_WALK = 0.1  # lenient, as the data have not asked for that walk
-_MOST_SKIPPED = 0.5  # a column that holds still for longer is a switch or a set point, not a stuck sensor
 _WRONG_SHAPE = "No drift that was tried has the right shape."
 
 
@@ -155,7 +162,7 @@ class Search:
 
     def _followed(self, trial: Trial) -> Trial:
         """Apply the first advice that can be applied, until none is left."""
-        for _ in range(_MOST_CHANGES):
+        for _ in range(_LIMITS.most_changes):
             # Gaps that are misread make cycles of their own, so they come first.
             for advice in sorted(trial.estimate.advice, key=lambda advice: advice.kind != "times"):
                 recipe = _following(trial.recipe, advice)
@@ -171,7 +178,8 @@ class Search:
         return trial
 
     def _usable(self, new: Trial, old: Trial, advice: Advice) -> bool:
-        if advice.kind == "stuck" and new.estimate.samples < (1 - _MOST_SKIPPED) * old.estimate.samples:
+        skips_most = new.estimate.samples < (1 - _LIMITS.most_skipped) * old.estimate.samples
+        if advice.kind == "stuck" and skips_most:
             self.remarks.append(
                 "A column holds still for most of the record, as a switch or a set point does, so its repeats were "
                 "kept. If it drives the others, name it in inputs (--inputs)."
@@ -213,8 +221,8 @@ def _following(old: Recipe, advice: Advice) -> Recipe | None:
     if advice.cure is None or advice.kind == "modes" or (advice.cure.max_gap and old.max_gap):
         return None
     new = old.cured(advice.cure)
-    too_rich = new.model != old.model and new.kind == "poly" and int(new.detail) > _HIGHEST_DEGREE
-    too_many = len(new.forcing.waves) > max(_MOST_WAVES, len(old.forcing.waves))
+    too_rich = new.model != old.model and new.kind == "poly" and int(new.detail) > _LIMITS.highest_degree
+    too_many = len(new.forcing.waves) > max(_LIMITS.most_waves, len(old.forcing.waves))
     return None if new == old or too_rich or too_many else new
 
 
@@ -224,12 +232,12 @@ def _is_needless(new: Recipe, trial: Trial, advice: Advice) -> bool:
         return bool(trial.estimate.status == UNSETTLED)  # what a wrong drift leaves is not yet the noise
     old, time = trial.recipe, trial.estimate.time
     added = [period for period in new.periods if period.std and period not in old.periods]
-    slow = new.trend > max(old.trend, 1) or any(time / period.mean < SLOW_TURNS for period in added)
+    slow = new.trend > max(old.trend, 1) or any(is_slow(time / period.mean) for period in added)
     if slow and old.kind == "modes" and trial.passes and trial.wanders:
         return True  # a curve or a slow wave can follow any stretch of a walk
     # A cycle whose size varies has faint lines close beside its own.
     kept = [period.mean for period in old.periods if period in new.periods]
-    beside = [any(abs(time / period.mean - time / other) < SLOW_TURNS for other in kept) for period in added]
+    beside = [any(is_slow(abs(time / period.mean - time / other)) for other in kept) for period in added]
     return bool(advice.cure and not advice.cure.matters and added and all(beside))
 
 
@@ -243,7 +251,7 @@ def _simpler(trial: Trial) -> Iterator[Simpler]:
         # A trend or a slow cycle may hide the walk that has made it, so each is also judged beside one.
         filt = replace(recipe, model="modes:" + ",".join(("walk", *terms))).filter()
         filt.load_state_dict(trial.filter.state_dict())  # the sums are the same whatever the terms
-        yield from simpler_recipes(recipe, filt.estimate(warn=False), _RISK_BESIDE_A_WALK)
+        yield from simpler_recipes(recipe, filt.estimate(warn=False), _LIMITS.risk_beside_a_walk)
 
 
 def _does_as_well(new: Trial, old: Trial, kind: str) -> bool:

@@ -7,9 +7,19 @@ import numpy as np
 
 from torch_enkbf.filters.fit.record import Chunk
 
-_MOST, _MOST_SHARE = 1000, 0.01  # of the rows; more are a noise with heavy tails, which the filters can take
-_FEWEST_PULSES = 10
-_FAR = 15.0  # typical steps
+
+class _Limits(NamedTuple):
+    """The thresholds of spikes."""
+
+    most: int = 1000  # in one column
+    most_share: float = 0.01  # of the rows; more are a noise with heavy tails, which the filters can take
+    far: float = 15.0  # in typical steps, from both neighbours
+    deciding_share: float = 0.5  # of the squared steps, which the spikes must make
+    fewest_pulses: int = 10  # gaps between spikes, to tell that their pace is steady
+    steady: float = 0.05  # the share by which a typical gap may then differ from the median
+
+
+_LIMITS = _Limits()
 
 
 class Spikes(NamedTuple):
@@ -26,7 +36,7 @@ class Spikes(NamedTuple):
 
 def find_spikes(record: Iterable[Chunk]) -> Spikes | None:
     """Return the spikes of each column in which they make most of the squared steps, if there is such a column."""
-    count, squares, tail = 0, np.zeros(1), None
+    count, squares, tail, most = 0, np.zeros(1), None, _LIMITS.most
     largest: list[np.ndarray] = []  # for each column, its candidates' sizes, rows and values
     for x, _, _ in record:
         x = np.asarray(x, float).reshape(len(x), -1)
@@ -38,16 +48,17 @@ def find_spikes(record: Iterable[Chunk]) -> Spikes | None:
             squares = squares + (steps[max(len(tail) - 1, 0) :] ** 2).sum(0)
             sizes = np.minimum(abs(steps[1:]), abs(steps[:-1])) * (steps[1:] * steps[:-1] < 0)
         for a, old in enumerate(largest):
-            rows = np.flatnonzero(sizes[:, a] > (old[0].min() if old.shape[1] == _MOST else 0))
+            rows = np.flatnonzero(sizes[:, a] > (old[0].min() if old.shape[1] == most else 0))
             new = np.hstack([old, [sizes[rows, a], first + rows, joined[1 + rows, a]]])
-            largest[a] = new[:, np.argpartition(-new[0], _MOST - 1)[:_MOST]] if new.shape[1] > _MOST else new
+            largest[a] = new[:, np.argpartition(-new[0], most - 1)[:most]] if new.shape[1] > most else new
         count, tail = count + len(x), joined[-2:]
     found = [np.empty((3, 0))]
     for candidates, total in zip(largest, squares, strict=False):
-        candidates = candidates[:, np.argsort(-candidates[0])[: int(_MOST_SHARE * count)]]
+        candidates = candidates[:, np.argsort(-candidates[0])[: int(_LIMITS.most_share * count)]]
         rest = total - 2 * (candidates[0] ** 2).sum()
-        far = candidates[:, candidates[0] ** 2 > _FAR**2 * rest / count]
-        if rest > 0 and 4 * (far[0] ** 2).sum() > total and not _is_pulse_train(*far[1:]):
+        far = candidates[:, candidates[0] ** 2 > _LIMITS.far**2 * rest / count]
+        deciding = 2 * (far[0] ** 2).sum() > _LIMITS.deciding_share * total  # a step up and a step down
+        if rest > 0 and deciding and not _is_pulse_train(*far[1:]):
             found.append(far)
     _, rows, values = np.hstack(found)
     return Spikes(np.unique(rows.astype(int)), values) if len(rows) else None
@@ -56,9 +67,9 @@ def find_spikes(record: Iterable[Chunk]) -> Spikes | None:
 def _is_pulse_train(rows: np.ndarray, values: np.ndarray) -> bool:
     """Whether spikes of varying height come at a steady pace, and so belong to the signal."""
     gaps = np.diff(np.sort(rows))
-    if len(gaps) < _FEWEST_PULSES or np.ptp(values) == 0:
+    if len(gaps) < _LIMITS.fewest_pulses or np.ptp(values) == 0:
         return False
-    return bool(np.median(abs(gaps / np.median(gaps) - 1)) < 0.05)
+    return bool(np.median(abs(gaps / np.median(gaps) - 1)) < _LIMITS.steady)
 
 
 class Despiked:

@@ -17,16 +17,32 @@ import numpy as np
 from torch_enkbf.methods.auto.comparison import Comparison
 from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, WARMING_UP
 
+
+class _Limits(NamedTuple):
+    """The thresholds of the choice. The *signal* is the χ² of the drift against none."""
+
+    weak_strength: float = 0.2  # a rung needs more to be compared with
+    strong_strength: float = 0.5  # and more than this to be chosen
+    first_strength: float = 0.02  # what rungs 0 and 1 need
+    first_strength_errors: int = 4  # and so many of its standard errors
+    harmless_bias: float = 0.1  # a squared bias below this share of the variance changes no interval
+    likely_bias: float = 0.25  # the same for a bias of rung 0 that is proven to exist, at its likely size
+    most_left: float = 0.4  # the share of a fast scale's bias that may outlast the delay
+    separation: float = 8.0  # that bias decays this many times as fast as the strength
+    most_fast: float = 0.25  # a fast part with more of the variance is a time scale in its own right
+    most_fast_if_faint: float = 0.05  # the same at a faint signal, where the slow part may be mere wandering
+    faint_signal: int = 25  # beyond its mean by chance: five standard errors
+    strong_signal: int = 100  # with more, the record's length does not matter
+    strong_signal_each: int = 4  # what each coefficient adds to that
+    relaxations: float = 8.0  # a record shorter than this many is warming up
+    least_rungs: int = 4  # as is one whose blocks run out before so many rungs
+    probe_on_strength: float = 0.93  # from rung 0, the probe moves on to rungs that are stronger than this
+    probe_on_blocks: int = 256  # and have so many blocks
+    probe_back_strength: float = 0.88  # it moves back from rungs that are weaker than this
+
+
+_LIMITS = _Limits()
 LEAST_BLOCKS = 64.0  # a rung with fewer is not looked at
-_WEAK, _STRONG = 0.2, 0.5  # the strengths that a rung needs to be compared with, and to be chosen
-_HARMLESS = 0.1  # a squared bias below this share of the variance changes no interval
-# A bias belongs to a fast scale if no more than this share of it outlasts the delay,
-# and it decays this many times as fast as the strength.
-_MOST_LEFT, _SEPARATION = 0.4, 8.0
-# A fast part with more than this share of the variance is a time scale in its own right. The second limit holds
-# if the drift is within five errors of 0, as the slow part may then be a mere wandering of the level.
-_MOST_FAST, _MOST_FAST_IF_FAINT = 0.25, 0.05
-_RELAXATIONS = 8.0  # a record shorter than this many is warming up
 _WIDENING_STEPS = 16  # the widening is rounded to such steps, so that it is constant for gradients
 
 
@@ -49,8 +65,9 @@ def is_weak(strength: list[float], blocks: list[float]) -> bool:
     """Whether the instrument of the last rung in ``strength`` has forgotten the state, which ends the ladder."""
     rung = len(strength) - 1
     if rung < 2:
-        return not strength[rung] > max(0.02, 4 / math.sqrt(blocks[rung]))
-    return not strength[rung] > _WEAK * _yardstick(strength, rung)
+        by_chance = _LIMITS.first_strength_errors / math.sqrt(blocks[rung])
+        return not strength[rung] > max(_LIMITS.first_strength, by_chance)
+    return not strength[rung] > _LIMITS.weak_strength * _yardstick(strength, rung)
 
 
 def partner(rung: int, unsettled: bool) -> int:
@@ -72,13 +89,14 @@ def rung_to_probe(
     while (
         chosen == 0
         and rung + 1 < usable
-        and strength[rung + 1] > 0.93
-        and blocks[rung + 1] >= 4 * LEAST_BLOCKS
+        and strength[rung + 1] > _LIMITS.probe_on_strength
+        and blocks[rung + 1] >= _LIMITS.probe_on_blocks
     ):
         rung += 1
     # A wrong shape passes for a fast scale itself, and drives the choice to where no shape can be seen. Going
     # back is safe where all coefficients are free, as those absorb what Gaussian fast noise leaves.
-    while shared and rung > 2 and strength[rung] < 0.88 * _yardstick(strength, usable - 1):
+    yardstick = _yardstick(strength, usable - 1)
+    while shared and rung > 2 and strength[rung] < _LIMITS.probe_back_strength * yardstick:
         rung -= 1
     return max(rung, finest_level + 2)
 
@@ -103,7 +121,7 @@ def _share_left(found: Comparison, rung: int, doubt: float) -> float:
 
 def _left(found: Comparison, rung: int, share: float) -> float:
     """Return the mean of aq and aq², the biases of a rung and the next."""
-    capped = min(share, _MOST_LEFT)
+    capped = min(share, _LIMITS.most_left)
     return found.movement[rung] * share * (1 + capped) / (1 - capped) / 2
 
 
@@ -115,8 +133,8 @@ def _is_biased(found: Comparison, rung: int) -> bool:
     """Whether longer delays prove a candidate wrong, even in its coarser rung."""
     proven = found.proven[partner(rung, False)]
     # On a short record the ladder can end while a bias is proven to exist, but not yet to be large.
-    likely = rung == 0 and proven > 0 and found.likely[0] ** 2 > found.own[0] / 4
-    return likely or proven**2 > _HARMLESS * found.own[rung]
+    likely = rung == 0 and proven > 0 and found.likely[0] ** 2 > _LIMITS.likely_bias * found.own[0]
+    return likely or proven**2 > _LIMITS.harmless_bias * found.own[rung]
 
 
 def _best(found: Comparison, strength: list[float], yardstick: float, finest: int) -> tuple[int, int]:
@@ -126,16 +144,16 @@ def _best(found: Comparison, strength: list[float], yardstick: float, finest: in
     if finest or len(found.own) == 1 or _is_biased(found, 0):
         best, least = -1, math.inf
     # Three rungs cannot show a decay, only that the last two agree.
-    died_out = len(found.own) == 3 and strength[2] > _WEAK and found.likely[1] == 0
+    died_out = len(found.own) == 3 and strength[2] > _LIMITS.weak_strength and found.likely[1] == 0
     for rung in range(1, len(found.own) - 1):
-        if rung > 1 and not strength[rung] > _STRONG * yardstick:
+        if rung > 1 and not strength[rung] > _LIMITS.strong_strength * yardstick:
             break
         share, shown = _share_left(found, rung, 1.0), (found.likely[rung] + found.likely[rung + 1]) / 2
         bias = max(_left(found, rung, share), shown)
         error = _pooled_variance(found, rung) + bias * bias  # which, unlike a power, may overflow to infinity
         # The next rung's strength stands for twice the delay. What ends within one step is fast in any case.
-        separated = rung == 1 or share < (strength[rung + 1] / yardstick) ** (_SEPARATION / 2)
-        died_out = died_out or (separated and share < _MOST_LEFT)
+        separated = rung == 1 or share < (strength[rung + 1] / yardstick) ** (_LIMITS.separation / 2)
+        died_out = died_out or (separated and share < _LIMITS.most_left)
         if rung < finest:
             continue
         if died_out and error < least:
@@ -149,7 +167,7 @@ def _widening(found: Comparison, rung: int, pooled: bool) -> float:
     """Return the factor on a pool's variance for the bias that is left, beyond half its two rungs' distance."""
     if rung == 0:
         return 1.0
-    bias = _left(found, rung, min(_share_left(found, rung, 0.0), _MOST_LEFT)) ** 2
+    bias = _left(found, rung, min(_share_left(found, rung, 0.0), _LIMITS.most_left)) ** 2
     if rung == 1 and len(found.own) > 3:  # no earlier step can betray an overshoot, so a later one must
         bias = max(bias, found.gap[2][3] - found.variance[2][3])
     excess = bias - pooled * found.gap[rung][rung + 1] / 4
@@ -181,15 +199,16 @@ def choose(found: Comparison, strength: list[float], blocks: list[float], finest
     settled = chosen >= 0 and not _is_biased(found, chosen)
     chosen = chosen if settled else fallback
     signal = found.size[chosen] * count / max(found.own[chosen], 1e-300)  # χ² of the drift against none
-    most = _MOST_FAST if signal > 25 + count else _MOST_FAST_IF_FAINT
+    most = _LIMITS.most_fast if signal > _LIMITS.faint_signal + count else _LIMITS.most_fast_if_faint
     two_scales = _fast_share(found, chosen, strength, yardstick) > most
     chosen, status = (fallback, UNSETTLED) if two_scales or not settled else (chosen, SETTLED)
 
     # What the coarsest instrument has lost tells the record's length in relaxation times. That length does not
     # matter if the features are constant, or if the drift stands far out of the noise, as in a transient.
     lost = abs(1 - strength[last] / yardstick)
-    short = (
-        lost > 1e-9 and blocks[last] * lost < 2 * _RELAXATIONS and signal < 100 + 4 * count and not two_scales
-    )
-    status = WARMING_UP if short or (usable < 4 and last < usable) else status
+    few_relaxations = lost > 1e-9 and blocks[last] * lost < 2 * _LIMITS.relaxations
+    modest_signal = signal < _LIMITS.strong_signal + _LIMITS.strong_signal_each * count
+    out_of_blocks = last < usable < _LIMITS.least_rungs
+    if (few_relaxations and modest_signal and not two_scales) or out_of_blocks:
+        status = WARMING_UP
     return Choice(chosen, status, _widening(found, chosen, status != UNSETTLED))

@@ -14,6 +14,7 @@ steps however the stream is cut into chunks.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,19 @@ from torch_enkbf.sums.layout import Layout
 from torch_enkbf.sums.likelihood import MANY_FEATURES
 from torch_enkbf.sums.running import COVERED, Sums, Totals
 
+
+class _Limits(NamedTuple):
+    """The thresholds of the plan. Distances are in the chosen rung's standard errors."""
+
+    mean_loss: float = 0.015  # the share of the state that rung c may lose, which is what the std grows by
+    worst_loss: float = 0.04  # the same in the worst direction
+    rejected: float = 5.0  # how far off rung 0 must be
+    biased: float = 2.0  # how far off the coarsest skipped rung, or a later one, must be
+    noisy: float = 1.5  # or else how uncertain
+    added_scatter: float = 0.25  # boosted steps that add a smaller share to a rung's scatter do not count
+
+
+_LIMITS = _Limits()
 SPARSITY = loops.SPARSITY  # stretches in a *period*, of which one is sampled
 PERIOD = (
     loops.SHORTEST_PERIOD
@@ -34,13 +48,7 @@ _LONGEST_PERIOD = 2**16
 REVIEW_STEPS = 2**17  # the least number of steps before a review, and between two
 LEVELS = range(2, 5)  # that L may be
 _COMPARED = slice(LEVELS.start + 2, LEVELS.stop + 3)  # the rungs of those levels, and the next
-
-# Rung c may keep less of the state than rung 0 by these shares, which are also what the std grows by.
-_MEAN_LOSS, _WORST_LOSS = 0.015, 0.04
 _MEAN, _WORST = range(2)
-# In standard errors of the chosen rung: how far off rung 0 must be, and how far off or how uncertain the coarsest
-# skipped rung, or a later one.
-_REJECTED, _BIASED, _NOISY = 5.0, 2.0, 1.5
 
 
 def period(length: int) -> int:
@@ -81,7 +89,7 @@ def review(sums: Sums, state: Totals, diagnose: Callable[[], list[Diagnosis]]) -
         return
     plan = [(0, 1)] * len(like)
     losses = _losses(sums.layout, array(state.products), array(like)).tolist()
-    if any(own[0][_WORST] < _WORST_LOSS for own in losses):
+    if any(own[0][_WORST] < _LIMITS.worst_loss for own in losses):
         plan = [_plan(diagnosis, own) for diagnosis, own in zip(diagnose(), losses, strict=True)]
     if state.skipping is not None or any(level for level, _ in plan):
         state.skipping = like.new_tensor(plan)
@@ -92,18 +100,18 @@ def review(sums: Sums, state: Totals, diagnose: Callable[[], list[Diagnosis]]) -
 def _plan(diagnosis: Diagnosis, losses: list[list[float]]) -> tuple[int, int]:
     """Return L, or 0 to skip nothing, and the boost. ``losses`` are those of the rungs from level 2 on."""
     scales = scales_of(diagnosis)
-    if diagnosis.status != SETTLED or scales is None or not losses[0][_WORST] < _WORST_LOSS:
+    if diagnosis.status != SETTLED or scales is None or not losses[0][_WORST] < _LIMITS.worst_loss:
         return 0, 1
     if scales.chosen == 0:
-        return LEVELS[0] * (losses[0][_MEAN] < _MEAN_LOSS), 1
+        return LEVELS[0] * (losses[0][_MEAN] < _LIMITS.mean_loss), 1
     mean, std = array(scales.mean), array(scales.std)
     distance, unit = np.abs(mean - mean[scales.chosen]), std[scales.chosen]
-    if (distance[0] > _REJECTED * np.maximum(std[0], unit)).any():
-        useless = ((distance > _BIASED * unit) | (std > _NOISY * unit)).any(1)
+    if (distance[0] > _LIMITS.rejected * np.maximum(std[0], unit)).any():
+        useless = ((distance > _LIMITS.biased * unit) | (std > _LIMITS.noisy * unit)).any(1)
         # The choice leans on the rung before the chosen one, so that one stays exact.
         for index, level in reversed(list(enumerate(LEVELS))):
             spare = level + 2 < scales.chosen and useless[level + 1 : scales.chosen].any()
-            if spare and losses[index][_WORST] < _WORST_LOSS:
+            if spare and losses[index][_WORST] < _LIMITS.worst_loss:
                 return level, SPARSITY
     return 0, 1
 
@@ -139,5 +147,6 @@ def finest_candidates(state: Totals) -> np.ndarray:
     """
     if state.skipped_time is None:
         return np.zeros(state.tally.shape[0], np.int64)
-    boosted = 4 * SPARSITY * array(state.skipped_time) > array(state.tally)[:, :1, COVERED]
+    covered = array(state.tally)[:, :1, COVERED]
+    boosted = SPARSITY * array(state.skipped_time) > _LIMITS.added_scatter * covered
     return (boosted * np.arange(2, LEVELS.stop + 2)).max(1)
