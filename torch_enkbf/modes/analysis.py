@@ -1,7 +1,9 @@
 """All that ``Modes`` reports of one stream. It depends on the sums alone."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -9,7 +11,7 @@ from scipy.special import ndtri
 
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.modes import advice, features
-from torch_enkbf.modes.adequacy import FALSE_ALARM, Adequacy, adequacy
+from torch_enkbf.modes.adequacy import Adequacy, adequacy
 from torch_enkbf.modes.choice import Search
 from torch_enkbf.modes.fit import Fit, Terms
 from torch_enkbf.modes.layout import ORDERS
@@ -30,12 +32,18 @@ from torch_enkbf.sums.diagnosis import (
     half_life_of,
 )
 
-_FEWEST_FITTED, _FEWEST_SETTLED = 24, 99  # steps, beyond one for each feature
-_MOST_PHASE = (
-    0.2  # radians of an oscillation over the steps' deviation, up to which a pattern in them is allowed for
-)
-_LEAST_DECAY = 0.25  # a mode that may decay by less in the whole record has shown no half-life
-_MOST_CLUSTERING = 0.2  # the rates' bias is about its square
+
+class _Limits(NamedTuple):
+    """When a fit is made, and when it is trusted."""
+
+    fewest_fitted: int = 24  # steps, beyond one for each feature, that a fit needs
+    fewest_settled: int = 99  # with fewer, it is warming up
+    least_decay: float = 0.25  # a mode that may decay by less in the whole record has shown no half-life
+    most_clustering: float = 0.2  # of the steps; the rates' bias is about its square
+    most_phase: float = 0.2  # radians that an oscillation may turn over the deviation of patterned steps
+
+
+_LIMITS = _Limits()
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,7 @@ class Analysis:
         terms: The terms' kinds; empty while they are still to be chosen.
         diffusion: That of the terms' sum over short times, without the white noise.
         bounds: For each probability, the ends of the parameters' intervals, ``(2, p)``.
+        spectrum: The terms' two-sided spectral density, at a frequency in cycles.
     """
 
     terms: tuple[str, ...]
@@ -55,6 +64,10 @@ class Analysis:
     diffusion: float
     diagnosis: Diagnosis
     bounds: "Bounds | None" = None
+    modes: tuple[Mode, ...] = ()
+    derived: dict[str, Quantity] = field(default_factory=dict)
+    allan: Allan | None = None
+    spectrum: Callable[[float], float] | None = None
 
 
 class Bounds:
@@ -77,7 +90,7 @@ class Bounds:
 
 def _nothing(terms: Terms | None, forcing: Forcing) -> Analysis:
     names = (*parameter_names(terms or (RELAX,)), *forcing.names)
-    diagnosis = Diagnosis(WARMING_UP, 0.0, checked=True, modes=(), derived={}, message=advice.TOO_SHORT)
+    diagnosis = Diagnosis(WARMING_UP, 0.0, checked=True, message=advice.TOO_SHORT)
     kinds = tuple(term.name for term in terms or ())
     return Analysis(kinds, names, np.zeros(len(names)), np.diag(np.full(len(names), np.inf)), 0.0, diagnosis)
 
@@ -86,11 +99,11 @@ def _nothing(terms: Terms | None, forcing: Forcing) -> Analysis:
 @np.errstate(all="ignore")
 def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing, time: float) -> Analysis:
     """Fit ``terms``, or choose them, for one of the streams; ``time`` is that from its first row to its last."""
-    if not state.totals[stream, 0] > _FEWEST_FITTED / 2:
+    if not state.totals[stream, 0] > _LIMITS.fewest_fitted / 2:
         return _nothing(terms, forcing)
     regression = Regression(state, stream)
     steps = regression.windows / max(regression.fading, 0.5) - len(forcing.names)
-    if steps < _FEWEST_FITTED or not regression.step > 0:
+    if steps < _LIMITS.fewest_fitted or not regression.step > 0:
         return _nothing(terms, forcing)
     guess = regression.first_coefficients()
     if not 0 < regression.scale < np.inf:
@@ -103,7 +116,7 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
     modes = tuple(
         Mode(
             rate,
-            half_life_of(rate) if rate.lower * max(time, span) > _LEAST_DECAY else None,
+            half_life_of(rate) if rate.lower * max(time, span) > _LIMITS.least_decay else None,
             None if mode.period is None else Quantity(*mode.period.tolist()),
             mode.share,
         )
@@ -118,9 +131,8 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
     )
 
     test = adequacy(fit)
-    fault = (
-        advice.UNEVEN if state.steps.clustering(stream) > _MOST_CLUSTERING else _fault(fit, test, terms, step)
-    )
+    clustered = state.steps.clustering(stream) > _LIMITS.most_clustering
+    fault = advice.UNEVEN if clustered else _fault(fit, test, terms, step)
     problems = [fault] if fault else []
     derived = features.trend_and_cycles(forcing, coefficients, time)
     if decays and coefficients.known.all():
@@ -142,16 +154,11 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
             *advice.undamped(shown, found.modes, forcing, step * fit.problem.sampling.longest),
             *problems,
         ),
-        modes=modes,
-        derived=derived,
         message=problems[0].message if problems else "",
-        allan=_allan(solution, scale, step),
-        spectrum=partial(_spectrum, fit.terms, fit.values, scale, step),
     )
-    if steps < _FEWEST_SETTLED:
-        modes = tuple(mode._replace(half_life=None) for mode in modes)
-        changes = {"message": advice.TOO_SHORT, "notes": (), "advice": (), "modes": modes, "derived": {}}
-        diagnosis = replace(diagnosis, status=WARMING_UP, **changes)  # type: ignore[arg-type]
+    if steps < _LIMITS.fewest_settled:
+        modes, derived = tuple(mode._replace(half_life=None) for mode in modes), {}
+        diagnosis = replace(diagnosis, status=WARMING_UP, message=advice.TOO_SHORT, notes=(), advice=())
     cov = block_diag(found.cov, coefficients.cov + np.diag(np.where(coefficients.known, 0, np.inf)))
     rough = [
         place.start for term, place in zip(fit.terms, places(fit.terms), strict=True) if term in (RELAX, WALK)
@@ -164,21 +171,25 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
         float(np.exp(fit.values[rough]).sum() * scale**2 / step),
         diagnosis,
         bounds,
+        modes,
+        derived,
+        _allan(solution, scale, step),
+        partial(_spectrum, fit.terms, fit.values, scale, step),
     )
 
 
 def _fault(fit: Fit, test: Adequacy, given: Terms | None, step: float) -> Advice | None:
     """Return why the fit cannot be trusted, if it cannot."""
-    sampling, fails = fit.problem.sampling, test.p_value < FALSE_ALARM
+    sampling, fails = fit.problem.sampling, test.fails
     if usual := sampling.steps.pattern():
         own = zip(fit.terms, places(fit.terms), strict=True)
         frequency = max(abs(term.slowest(fit.values[place][1:]).imag) for term, place in own)
-        if fails or frequency**2 * sampling.steps.variance > _MOST_PHASE**2:
+        if fails or frequency**2 * sampling.steps.variance > _LIMITS.most_phase**2:
             return advice.regular_gaps(usual * step)
     if not fails:
         return None
     chosen = Search(fit.problem).chosen() if given else fit
-    passes = chosen.height > fit.height and adequacy(chosen).p_value >= FALSE_ALARM
+    passes = chosen.height > fit.height and adequacy(chosen).passes
     return advice.misfit(test.level, step * sampling.durations[test.level], chosen.terms if passes else None)
 
 

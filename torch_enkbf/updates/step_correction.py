@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_enkbf.data.steps import at_origin
 from torch_enkbf.methods.auto.choice import noise_level, partner
+from torch_enkbf.methods.auto.detail import LadderDetail, scales_of
 from torch_enkbf.models.base import LinearModel
 from torch_enkbf.models.design import affine_parts
 from torch_enkbf.numerics import linalg
@@ -157,7 +158,7 @@ def _move_scales(
 ) -> None:
     """Shift and stretch each rung's estimate as the chosen one was."""
     diagnoses: list[Diagnosis] = [found.diagnoses[stream] for stream in streams]
-    if not diagnoses or diagnoses[0].scales is None:
+    if not diagnoses or scales_of(diagnoses[0]) is None:
         return
     (old, old_variance), (new, new_variance) = (
         (
@@ -168,9 +169,10 @@ def _move_scales(
     )
     stretch = (new_variance / old_variance).sqrt().nan_to_num(1.0, 1.0)
     for diagnosis, was, now, factor in zip(diagnoses, old, new, stretch, strict=True):
-        scales = diagnosis.scales
+        scales = scales_of(diagnosis)
         assert scales is not None
-        diagnosis.scales = scales._replace(mean=now + factor * (scales.mean - was), std=factor * scales.std)
+        moved = scales._replace(mean=now + factor * (scales.mean - was), std=factor * scales.std)
+        diagnosis.put(LadderDetail(moved))
 
 
 def _resolvents(half_step: Tensor) -> Tensor:
@@ -228,9 +230,9 @@ class _ScaledFit(NamedTuple):
 
 def _rungs(found: Diagnosis) -> tuple[int, int]:
     """Return the two rungs that were pooled. Without a ladder, the sums are those of ``Delayed``."""
-    if found.scales is None:
+    if (scales := scales_of(found)) is None:
         return 1, 1
-    return found.scales.chosen, partner(found.scales.chosen, found.status == UNSETTLED)
+    return scales.chosen, partner(scales.chosen, found.status == UNSETTLED)
 
 
 def _scaled_fit(
