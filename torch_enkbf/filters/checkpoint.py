@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_enkbf.filters import stored
-from torch_enkbf.filters.drift_estimator import DriftEstimator
-from torch_enkbf.filters.estimator import Estimator
+from torch_enkbf.filters.base import Filter
+from torch_enkbf.filters.drift import DriftFilter
 
 _FORMAT = "torch-enkbf checkpoint"
 _FINGERPRINT = ("fingerprint.x", "fingerprint.theta", "fingerprint.drift")
@@ -37,7 +37,7 @@ def save(filt: nn.Module, path: str | os.PathLike[str], extra: dict[str, Any] | 
     """
     state = {key: value.cpu() for key, value in filt.state_dict().items()}
     for name, estimator in _estimators(filt):
-        if isinstance(estimator, DriftEstimator):
+        if isinstance(estimator, DriftFilter):
             for key, value in zip(_FINGERPRINT, estimator._fingerprint(), strict=True):
                 state[name + key] = value.cpu().clone()
     text = json.dumps(extra or {})
@@ -83,7 +83,7 @@ def load(filt: nn.Module, path: str | os.PathLike[str]) -> dict[str, Any]:
         if f"{name}kind" not in state:
             raise CheckpointError(f"{path} is the checkpoint of another module; name another file")
         mismatch = estimator._mismatch(stored.read_kind(state[f"{name}kind"]))
-        if not mismatch and isinstance(estimator, DriftEstimator):
+        if not mismatch and isinstance(estimator, DriftFilter):
             fingerprint = [state.pop(name + key) for key in _FINGERPRINT]
             # A model with weights to train is about to get the saved ones, so its present drift says nothing.
             if not (list(estimator.model.parameters()) or estimator._has_drift(*fingerprint)):
@@ -135,7 +135,5 @@ def _digest(state: dict[str, Tensor], text: str) -> str:
     return digest.hexdigest()
 
 
-def _estimators(module: nn.Module) -> list[tuple[str, Estimator]]:
-    return [
-        (name and f"{name}.", part) for name, part in module.named_modules() if isinstance(part, Estimator)
-    ]
+def _estimators(module: nn.Module) -> list[tuple[str, Filter]]:
+    return [(name and f"{name}.", part) for name, part in module.named_modules() if isinstance(part, Filter)]

@@ -3,7 +3,8 @@
 from typing import Any
 
 from torch_enkbf.checks.alarm import ChangeAlarm
-from torch_enkbf.filters.drift_estimator import DriftEstimator, checked_setting
+from torch_enkbf.filters.drift import DriftFilter
+from torch_enkbf.filters.setting import checked_setting
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.base import Method
 from torch_enkbf.models.written import as_model
@@ -15,7 +16,7 @@ from torch_enkbf.updates.square_root import SquareRoot
 _INNOVATIONS = ("sqrt", "deterministic", "stochastic")
 
 
-class EnKBF(DriftEstimator):
+class EnKBF(DriftFilter):
     """Estimates θ in dX = f(X, θ)dt + noise from a stream of samples.
 
     Args:

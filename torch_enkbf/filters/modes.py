@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_enkbf.checks.checks import OVERVIEW, Checks
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Needs
-from torch_enkbf.filters.estimator import Estimator
+from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.feed import Feeder
 from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.models.forcing import Forcing
@@ -39,7 +39,7 @@ class _Fitted:
         return _Fitted, ()
 
 
-class Modes(Estimator):
+class Modes(Filter):
     """Finds the time scales of one series, as a sum of independent hidden terms.
 
     ``update`` only adds to sums. The terms are fitted when an estimate is asked for, which takes about a tenth of a

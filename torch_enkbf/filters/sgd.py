@@ -4,14 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 from torch_enkbf.checks.alarm import ChangeAlarm
-from torch_enkbf.filters.drift_estimator import DriftEstimator, checked_setting
+from torch_enkbf.filters.drift import DriftFilter
+from torch_enkbf.filters.setting import checked_setting
 from torch_enkbf.methods.base import Method
 from torch_enkbf.methods.ito import Ito
 from torch_enkbf.models.written import as_model
 from torch_enkbf.updates.gradient import Gradient
 
 
-class SGD(DriftEstimator):
+class SGD(DriftFilter):
     """Estimates θ by dθ = α Φᵀγ⁻¹(dX − f dt), for a model that is linear in θ.
 
     It takes the calls of ``EnKBF``, and its arguments where they are named alike.

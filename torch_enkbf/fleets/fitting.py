@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.columns import columns_of
-from torch_enkbf.filters.estimator import Estimator
+from torch_enkbf.filters.base import Filter
 
 NO_ROWS = "no row could be used; check that it has numbers in the --columns"
 
@@ -68,8 +68,8 @@ class Fitter:
 
     def new_filter(self, dim: int) -> Any:
         """Return a filter without data for ``dim`` columns."""
-        filt = copy.deepcopy(self._template) if isinstance(self._template, Estimator) else self._template(dim)
-        if not isinstance(filt, Estimator):
+        filt = copy.deepcopy(self._template) if isinstance(self._template, Filter) else self._template(dim)
+        if not isinstance(filt, Filter):
             raise TypeError(f"the function given for filt must return an EnKBF or an SGD, not {filt!r}")
         if filt.batch is not None:
             raise ValueError("a fleet gives each source a filter of its own; build it without batch=")
@@ -91,7 +91,7 @@ class Fitter:
         except Exception as error:  # whatever is wrong with one source, the others go on
             return Outcome(error=explain(error, task.data))
 
-    def _fed(self, chunks: Iterable[tuple[Any, ...]], start: Callable[[], float]) -> Estimator:
+    def _fed(self, chunks: Iterable[tuple[Any, ...]], start: Callable[[], float]) -> Filter:
         filt = None
         for x, t, *inputs in chunks:
             if filt is None:
@@ -138,7 +138,7 @@ def explain(error: Exception, source: Any) -> str:
     return " ".join(text.split()).encode("utf-8", "backslashreplace").decode() or type(error).__name__
 
 
-def _row(filt: Estimator, facts: dict[str, Any]) -> dict[str, Any]:
+def _row(filt: Filter, facts: dict[str, Any]) -> dict[str, Any]:
     row = filt.estimate(warn=False).to_dict()
     if not row["samples"]:
         raise ValueError(NO_ROWS)

@@ -17,8 +17,8 @@ import pyarrow as pa
 from torch import Tensor
 
 from torch_enkbf import __version__
+from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.enkbf import EnKBF
-from torch_enkbf.filters.estimator import Estimator
 from torch_enkbf.filters.modes import Modes
 from torch_enkbf.fleets import pooling, stamps, table, tracks
 from torch_enkbf.fleets.files import find_files, text_of
@@ -59,7 +59,7 @@ class FleetResult:
 
 
 def fleet(
-    filt: Estimator | Callable[[int], Estimator],
+    filt: Filter | Callable[[int], Filter],
     sources: _Path | Iterable[_Path] | Mapping[Any, Any],
     open: Callable[..., Any] | None = None,
     *,
@@ -100,10 +100,10 @@ def fleet(
     named = _named(sources, opener, path)
     if isinstance(filt, Model) or not callable(filt):
         raise TypeError(f"filt must be an EnKBF, an SGD, or a function that builds one, not {filt!r}")
-    if isinstance(filt, Estimator):
+    if isinstance(filt, Filter):
         filt = Fitter(filt, None, pool).new_filter(filt.dim)
     fitter = Fitter(filt, opener, pool)
-    if pool and isinstance(filt, Estimator):
+    if pool and isinstance(filt, Filter):
         pooling.check_poolable(fitter, filt.dim)
     settings = None if path is None else _settings(filt, opener)
 
@@ -168,7 +168,7 @@ def _named(sources: Any, opener: Any, out: Path | None) -> Mapping[str, Any]:
 
 
 def _settings(filt: Any, opener: Any) -> str:
-    if isinstance(filt, Estimator):
+    if isinstance(filt, Filter):
         filt = copy.copy(filt)
         vars(filt).pop("_description", None)  # it is there only once an estimate has been taken
     return stamps.fingerprint(__version__, filt, opener)

@@ -1,23 +1,31 @@
-"""What every filter does with its input and its state, whatever it estimates."""
+"""The base of every filter: it takes chunks, keeps the state, and reports an estimate."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_enkbf.checks.checks import OVERVIEW, Checks
 from torch_enkbf.data import boundary, frames, validate
 from torch_enkbf.data.buffer import SampleBuffer
 from torch_enkbf.data.clock import check_cycle
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.data.steps import TIMES, Needs
-from torch_enkbf.filters import stored
+from torch_enkbf.filters import records, stored
 from torch_enkbf.filters.feed import Feeder, Rows
 from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.models.forcing import Forcing
+from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import map_tensors
+from torch_enkbf.results.estimate import Estimate, EstimateWarning
+from torch_enkbf.results.messages import warnings_of
+from torch_enkbf.updates.rule import Belief
 
 
 @dataclass
@@ -32,14 +40,19 @@ class _Current:
         return vars(self) | {"groups": [map_tensors(group, Tensor.detach) for group in self.groups]}
 
 
-class Streaming(nn.Module):
+class Filter(nn.Module):
     """Takes chunks, and keeps the state in float64 whatever the module's dtype, which only its outputs follow.
 
-    A subclass calls ``reset`` once it has set its own attributes.
+    A subclass gives its accumulators in the ``feeder``, writes ``_belief`` and ``_names``, and calls ``reset`` once it
+    has set its own attributes.
 
     Args:
         kind: Plain values that a saved state must agree on. Checkpoints hold them, so their keys never change.
     """
+
+    _spans_outages = False  # whether data on the two sides of an outage are still compared
+    _checks: Checks | None = None  # if set, its overview is among the summaries
+    _forcing = Forcing()  # the trend and the cycles, which the pictures draw
 
     def __init__(
         self,
@@ -153,6 +166,12 @@ class Streaming(nn.Module):
                 self._groups()
             self._update(x, t, u)
 
+    def forward(self, x: Any, t: Any = None, u: Any = None) -> Estimate:
+        """Take samples as ``update`` does, and return the estimate."""
+        self._groups()
+        self._update(x, t, u)
+        return self.estimate()
+
     def _checked(self, x: Any, t: Any, u: Any) -> tuple[Tensor, np.ndarray | None, Tensor | None, Labels]:
         labels = self._current.labels
         if self._batch is None and not isinstance(x, Tensor | np.ndarray):
@@ -231,7 +250,77 @@ class Streaming(nn.Module):
             self._update(*buffer.take())
         return self._current.groups
 
-    def _merge(self, other: "Streaming") -> None:
+    def estimate(self, *, warn: bool = True) -> Estimate:
+        """Return what is known now. If ``warn``, its ``warnings`` are also issued as ``EstimateWarning``."""
+        estimate = self._estimate()
+        for found in estimate._diagnoses if warn else ():
+            for sentence in warnings_of(found, estimate.names):
+                warnings.warn(sentence, EstimateWarning, stacklevel=2)
+        return estimate
+
+    def _belief(self, group: StreamGroup) -> Belief:
+        """Return what the state says of a group's streams."""
+        raise NotImplementedError
+
+    def _names(self) -> tuple[str, ...]:
+        """Return the names of the parameters in the latest belief."""
+        raise NotImplementedError
+
+    def _output(self, values: Tensor) -> Tensor:
+        """Give ``(batch, ...)`` the module's dtype, and drop the first axis if there is no batch."""
+        values = values[0] if self._batch is None else values
+        dtype = self._dtype
+        return values if dtype is torch.float64 else values.to(dtype)
+
+    def _estimate(self) -> Estimate:
+        groups, checks, model = self._groups(), self._checks, getattr(self, "model", None)
+        ensemble, diffusion, diagnoses, rough_path = belief = Belief.join(
+            [self._belief(group) for group in groups]
+        )
+        mean, cov = ensemble.moments()
+        if checks is not None:
+            checks.amend(diagnoses, [(group.summaries[OVERVIEW], group.streams) for group in groups])
+        counts = []
+        for group, found in zip((g for g in groups for _ in range(g.streams)), diagnoses, strict=True):
+            records.note_doubts(self._feeder, group, found, self._spans_outages)
+            counts.append(records.counts(self._feeder, group, found))
+        return Estimate(
+            names=self._names(),
+            mean=self._output(mean),
+            std=self._output(linalg.diagonal(cov).sqrt()),
+            cov=self._output(cov),
+            diffusion=self._output(diffusion).clone(),
+            rough_path=None if rough_path is None else self._output(rough_path),
+            description=self._description,
+            **(counts[0] if self._batch is None else records.batched(counts)),
+            _diagnoses=diagnoses,
+            _ensemble=ensemble,
+            _model=model if model and model._structure.linear_in_x else None,
+            _labels=self.labels,
+            _snapshot=records.snapshot(
+                groups, belief, checks.overview if checks else None, self._forcing, model
+            ),
+        )
+
+    def _thinned(self) -> list[Tensor]:
+        """Return evenly spaced states of each group, ``(streams, n, d)``."""
+        return [group.thinned.points()[..., : self.dim] for group in self._groups()]
+
+    @property
+    def state_range(self) -> tuple[Tensor, Tensor] | None:
+        """The lower and upper ends, each ``(d,)``, of about 98% of the data so far; None before any."""
+        states = self._thinned()
+        if not all(x.shape[1] for x in states):
+            return None
+        lower, upper = torch.cat([x.quantile(x.new_tensor([0.01, 0.99]), dim=1) for x in states], 1)
+        return self._output(lower), self._output(upper)
+
+    @cached_property
+    def _description(self) -> str:
+        models = [f"{type(model).__name__}({model.extra_repr()})" for model in self.children()]
+        return f"{type(self).__name__}({', '.join([*models, self.extra_repr()])})"
+
+    def _merge(self, other: "Filter") -> None:
         """Add the data of ``other``, which is of the same kind and has no batch."""
         labels, others = self.labels.filled(other.labels), other.labels.filled(self.labels)
         if labels.time_unit != others.time_unit or (self.needs.time and labels.origin != others.origin):

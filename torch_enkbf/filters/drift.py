@@ -13,59 +13,28 @@ from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.clock import Chunk, Clock
 from torch_enkbf.data.steps import TIMES
 from torch_enkbf.data.timing import OUTAGE_STEPS
+from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.feed import Feeder
 from torch_enkbf.filters.group import StreamGroup
-from torch_enkbf.filters.noise_and_terms import NoiseAndTerms, check_shape
+from torch_enkbf.filters.noises import sensor_noise, stream_noises
 from torch_enkbf.methods.auto.method import Auto
-from torch_enkbf.methods.base import Method
+from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.models.base import Model, drift_at
 from torch_enkbf.models.forced import Forced
-from torch_enkbf.noise import Shape
 from torch_enkbf.numerics import linalg
-from torch_enkbf.results import prediction
+from torch_enkbf.numerics.state import take_streams
+from torch_enkbf.results import prediction, selection
+from torch_enkbf.results.learned_noise import LearnedNoise, NoiseDetail
+from torch_enkbf.results.potential import moved_by_errors, potential
+from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.noise_sums import NoiseSums
-from torch_enkbf.updates.prior import Prior
 from torch_enkbf.updates.reparametrised import in_own_parameters
-from torch_enkbf.updates.rule import Belief, Rule, Setting
+from torch_enkbf.updates.rule import Belief, Rule
+
+_CONSTANT_ERRORS = "Under this method the drift's intervals assume a constant noise; use Auto or Delayed."
 
 
-def checked_setting(
-    model: Any, method: Any, prior: Any, diffusion: Any, half_life: Any, members: Any
-) -> Setting:
-    """Check the arguments that all estimators take."""
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be a method object, such as Auto() or Subsampled(0.06), not {method!r}")
-    method.check(model.dim)
-    if isinstance(diffusion, str | type) or callable(diffusion):
-        raise TypeError(
-            "diffusion must be a number, a matrix, or a shape such as noise.Power() or noise.Basis(fn, names), "
-            f"not {diffusion!r}"
-        )
-    noise, diffusion = (diffusion, None) if isinstance(diffusion, Shape) else (None, diffusion)
-    if noise is not None:
-        check_shape(noise, model, method)
-    if prior is None:
-        model = model._structure.linear_form.find() or model
-    if prior is None and not model._structure.linear:
-        raise ValueError("a nonlinear model needs a prior, such as torch.distributions.LogNormal(0, 1)")
-    checked_prior = None if prior is None else Prior(prior, model.names, model._structure.added)
-    if checked_prior is not None and checked_prior.partial and not model._structure.linear:
-        raise ValueError(
-            f"a nonlinear model needs a prior for every parameter; give a dict with the keys {model.names}, and a "
-            "wide Normal for each that Forced has added"
-        )
-    return Setting(
-        model,
-        method,
-        None if prior is None else checked_prior,
-        None if diffusion is None else validate.covariance("diffusion", diffusion, model.dim).detach().cpu(),
-        None if half_life is None else validate.positive("half_life", half_life),
-        validate.whole("members", members, least=2),
-        noise,
-    )
-
-
-class DriftEstimator(NoiseAndTerms):
+class DriftFilter(Filter):
     """A filter for the parameters of a drift.
 
     Args:
@@ -113,12 +82,15 @@ class DriftEstimator(NoiseAndTerms):
             drift = model.model if isinstance(model, Forced) else model
             self._checks = Checks(drift, model._structure.forcing, needs, setting.half_life)
             feeder.summaries[OVERVIEW] = self._checks.overview
-        self.model, self._rule = model, rule
+        self.model, self._rule, self._forcing = model, rule, model._structure.forcing
         self.reset()
 
     def _belief(self, group: StreamGroup) -> Belief:
         belief = self._rule.belief(group.rule, group.thinned.x)
-        self._add_noise(group, belief)
+        robust = isinstance(self._rule.setting.method, Auto | Delayed)
+        for found, noise in zip(belief.diagnoses, self._learned(group, belief) or (), strict=False):
+            found.put(NoiseDetail(noise=noise.quantities(), learned=noise))
+            found.notes += noise.notes + (() if robust else (_CONSTANT_ERRORS,))
         if self._rule.setting.model is not self.model:
             belief = in_own_parameters(belief, self.model, group.thinned.points())
         return belief
@@ -126,8 +98,12 @@ class DriftEstimator(NoiseAndTerms):
     def _names(self) -> tuple[str, ...]:
         return self.model.names
 
-    def _linear_drift(self) -> Model | None:
-        return self.model if self.model._structure.linear_in_x else None
+    def _noises(self, group: StreamGroup, belief: Belief) -> list[LearnedNoise]:
+        return stream_noises(self._rule, self._feeder.summaries.get("noise"), self.model, group, belief)
+
+    def _learned(self, group: StreamGroup, belief: Belief) -> list[LearnedNoise] | None:
+        """Return each stream's diffusion if it is learned, or None if it is constant."""
+        return None if self._rule.setting.noise is None else self._noises(group, belief)
 
     @property
     def ensemble(self) -> Tensor:
@@ -263,6 +239,91 @@ class DriftEstimator(NoiseAndTerms):
             )
         return self._output(torch.cat(parts))
 
+    def _each_stream(self, x: Any) -> list[tuple[Tensor, LearnedNoise, Ensemble, Tensor]]:
+        """Return each stream's states ``x``, diffusion, ensemble and thinned states."""
+        own = self._batch if validate.real("x", x).ndim == 3 else None
+        points = boundary.samples("x", x, self.dim, own, self._device).expand(self._batch or 1, -1, -1)
+        streams = []
+        for group, states in zip(self._groups(), self._thinned(), strict=True):
+            belief = self._belief(group)
+            streams += [
+                (noise, belief.ensemble.of(b), states[b])
+                for b, noise in enumerate(self._noises(group, belief))
+            ]
+        return [(at, *stream) for at, stream in zip(points, streams, strict=True)]
+
+    def diffusion_at(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each coordinate's diffusion at states ``x (n, d)``, and the ends of its pointwise band.
+
+        The diffusion is the square of the noise's deviation. The shapes are those of ``drift``.
+        """
+        bands = [
+            torch.stack(noise.band(at, validate.level(level))) for at, noise, _, _ in self._each_stream(x)
+        ]
+        mean, lower, upper = map(self._output, torch.stack(bands, 1))
+        return mean, lower, upper
+
+    @torch.no_grad()
+    def potential(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
+        """Return minus the log of the stationary density at states ``x (n, 1)``, and the ends of its pointwise band."""
+        if self.dim > 1:
+            raise ValueError(
+                f"only a drift in one dimension is sure to have a potential, and this has {self.dim}"
+            )
+        if self.model.needs.time:
+            raise ValueError(
+                "a drift with a trend, cycles or inputs has no stationary density, and so no potential"
+            )
+        parts = []
+        for at, noise, ensemble, states in self._each_stream(x):
+            if not (
+                len(states)
+                and noise.constant > 0
+                and states.max() > states.min()
+                and ensemble.cov.isfinite().all()
+            ):
+                raise ValueError("there is no potential yet: update the filter with more data first")
+            if not (len(at) and at.isfinite().all()):
+                raise ValueError("x must be one or more finite states")
+            parts.append(
+                torch.stack(
+                    potential(self.model, moved_by_errors(ensemble, 0), noise, states[:, 0], at[:, 0])
+                )
+            )
+        mean, std = torch.stack(parts, 1)[..., None]
+        reach = (self._estimate()._quantile(level)[..., None] * std).nan_to_num(0.0, torch.inf)
+        return self._output(mean), self._output(mean - reach), self._output(mean + reach)
+
+    def _check_selectable(self) -> None:
+        structure, prior = self.model._structure, self._rule.setting.prior
+        if not structure.linear or structure.redundant:
+            raise ValueError(
+                "only a weighted sum of named terms has terms to select; use Polynomial (--model poly:DEGREE), "
+                "Linear or Basis"
+            )
+        if prior is not None and prior.support is not None:
+            raise ValueError("to select terms, each must be free to be 0; use Normal priors, or none")
+
+    @torch.no_grad()
+    def select(self, risk: float = 0.01) -> Any:
+        """Return an ``Estimate`` of only the terms that the data support; with a batch, a tuple of them.
+
+        It prints as an equation, which is also its ``equation``. The filter itself keeps all terms.
+
+        Args:
+            risk: The chance of keeping any term that is not in the drift.
+        """
+        self._check_selectable()
+        if not 0 < validate.positive("risk", risk) < 1:
+            raise ValueError(f"risk is a chance between 0 and 1, not {risk}")
+        estimate, chosen = self._estimate(), list[selection.Selection]()
+        for group in self._groups():
+            for b, points in enumerate(group.thinned.points()):
+                own = estimate if self._batch is None else estimate[len(chosen)]
+                sensor = sensor_noise(self.model, take_streams(group.rule, slice(b, b + 1)), own)
+                chosen.append(selection.select(own, self.model, points, sensor, risk))
+        return chosen[0] if self._batch is None else tuple(chosen)
+
     @torch.no_grad()
     def _fingerprint(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return some states, some parameters and the drift there, which tell two models of one shape apart."""
@@ -284,7 +345,7 @@ class DriftEstimator(NoiseAndTerms):
         return torch.allclose(own, drift, rtol=0, atol=1e-5 * size, equal_nan=True)
 
     def _shown(self) -> dict[str, Any]:
-        """Return the arguments to show, beside those that all estimators take."""
+        """Return the arguments to show, beside those that all filters of a drift take."""
         return {}
 
     def extra_repr(self) -> str:

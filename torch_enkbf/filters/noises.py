@@ -1,0 +1,59 @@
+"""The noise that the state of a drift's filter shows: each stream's diffusion, and its sensor's."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.models.base import Model
+from torch_enkbf.numerics import linalg
+from torch_enkbf.numerics.state import take_streams
+from torch_enkbf.results.learned_noise import LearnedNoise, learn
+from torch_enkbf.results.potential import moved_by_errors
+from torch_enkbf.sums.running import BLOCKS
+from torch_enkbf.updates.noise_sums import NoiseSums
+from torch_enkbf.updates.rule import Belief, Rule
+
+
+def stream_noises(
+    rule: Rule[Any], sums: Any, model: Model, group: StreamGroup, belief: Belief
+) -> list[LearnedNoise]:
+    """Return the diffusion of each of a group's streams, whether it is learned, estimated or given.
+
+    ``sums`` is the accumulator of a learned one, or None.
+    """
+    setting, noises = rule.setting, []
+    if sums is not None and setting.model is not model:  # the sums are in the rule's parameters
+        belief = rule.belief(group.rule, group.thinned.x)
+    for b, found in enumerate(belief.diagnoses):
+        constant = belief.diffusion[b].detach()
+        if isinstance(sums, NoiseSums):
+            state, thetas = (
+                take_streams(group.summaries["noise"], slice(b, b + 1)),
+                moved_by_errors(belief.ensemble, b),
+            )
+            noises.append(learn(sums, state, thetas, group.thinned.points()[b], constant, found.lag))
+            continue
+        # Over n blocks of up to two lags, Σ (rₙ² + 2rₙrₙ₋₁) has the relative variance 6/n.
+        time = min(
+            group.clock.samples * group.clock.typical, 2 / math.log(2) * (setting.half_life or math.inf)
+        )
+        error = math.sqrt(6 * max(2 * found.lag, group.clock.typical) / time) if time > 0 else math.inf
+        noises.append(LearnedNoise.flat(constant, error if setting.diffusion is None else 0.0))
+    return noises
+
+
+def sensor_noise(model: Model, state: Any, estimate: Any) -> Tensor | None:
+    """Return the variance of a polynomial's white sensor noise, −mean (xₙ − xₙ₋₁) rₙ, from Auto's first rungs."""
+    structure = model._structure
+    if not (estimate.checked and estimate.lag > 0 and structure.constant == 0):
+        return None
+    coefficients = estimate._ensemble.mean[0, np.argsort(structure.order)].view(structure.width, model.dim)
+    anchored = structure.centring.frame(-state.anchor)[0] @ coefficients
+    residual = torch.cat([-anchored, linalg.identity(coefficients)])
+    rungs = state.sums.products[0, :2].sum(1) / state.sums.tally[0, :2, BLOCKS, None, None]
+    rows = ((rungs[1] - rungs[0]) @ residual)[1 : model.dim + 1]
+    return rows.diagonal().clamp(min=0) if len(rows) == model.dim else None

@@ -1,0 +1,77 @@
+"""What an estimate reports of each stream beside its parameters: the counts, and a snapshot for the pictures."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_enkbf.checks.checks import OVERVIEW
+from torch_enkbf.checks.overview import Overview
+from torch_enkbf.filters.feed import Feeder
+from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.models.base import Model
+from torch_enkbf.models.forcing import Forcing
+from torch_enkbf.results.learned_noise import take_learned
+from torch_enkbf.results.snapshot import Seen, Snapshot, versions_of
+from torch_enkbf.sums.diagnosis import Diagnosis
+from torch_enkbf.updates.rule import Belief
+
+_UNEVEN_NOISE = (
+    "The noise depends on the state, so false alarms may come about twice as often as false_alarm_time says: "
+    "raise it, or fit a transform whose noise is even, such as the logarithm."
+)
+_MANY_OUTAGES = (
+    "Over 1% of the steps were cut as outages, as the state did not seem to remember itself across them. If you know "
+    "that those pauses are short against the relaxation time, set max_gap (--max-gap) to about half that time."
+)
+_FEW_OUTAGES, _OUTAGE_SHARE = 20, 0.01  # more than so many, plus this share of the samples, earn that warning
+
+
+def note_doubts(feeder: Feeder, group: StreamGroup, found: Diagnosis, spans_outages: bool) -> None:
+    """Add to a stream's diagnosis the warnings that come from how it was fed."""
+    if feeder.detector and (found.given("noise") or any(advice.kind == "noise" for advice in found.advice)):
+        found.notes += (_UNEVEN_NOISE,)
+    many = group.clock.outages > _FEW_OUTAGES + _OUTAGE_SHARE * group.clock.samples
+    if many and feeder.max_gap is None and not spans_outages:
+        found.notes += (_MANY_OUTAGES,)
+
+
+def counts(feeder: Feeder, group: StreamGroup, found: Diagnosis) -> dict[str, Any]:
+    """Return one stream's plain fields of an ``Estimate``, by name."""
+    clock, detector, alarm = group.clock, feeder.detector, group.alarm
+    return {
+        "samples": clock.samples,
+        "time": clock.elapsed,
+        "skipped": clock.skipped,
+        "outages": clock.outages,
+        "alarms": alarm.alarms if alarm else 0,
+        "last_alarm": detector.last_alarm(alarm) if detector and alarm else None,
+        "lag": found.lag,
+        "status": found.status,
+    }
+
+
+def batched(streams: list[dict[str, Any]]) -> dict[str, Any]:
+    """Join the ``counts`` of a batch: numbers in a tensor, and anything else in a tuple."""
+    columns = {name: tuple(stream[name] for stream in streams) for name in streams[0]}
+    return {
+        name: torch.from_numpy(np.array(column)) if isinstance(column[0], int | float) else column
+        for name, column in columns.items()
+    }
+
+
+def snapshot(
+    groups: list[StreamGroup],
+    belief: Belief,
+    overview: Overview | None,
+    forcing: Forcing,
+    model: Model | None,
+) -> Snapshot:
+    """Return what an estimate needs to be drawn. It takes any learned diffusion out of the diagnoses."""
+    streams, noises = [], [take_learned(found) for found in belief.diagnoses]
+    for group in groups:
+        clock, thinned, state = group.clock, group.thinned, copy.copy(group.summaries.get(OVERVIEW))
+        seen = Seen(thinned.points(), thinned.stride, float(clock.start or 0), state)
+        streams += [(seen, b) for b in range(group.streams)]
+    return Snapshot(streams, noises, belief.ensemble, overview, forcing, model, versions_of(model))
