@@ -2,6 +2,8 @@
 //
 // One pass over the samples finds their extremes, and their sums over *cells* of 32 samples, counted from the stream's
 // start. Long blocks are then summed from the cells.
+#include <nanobind/stl/array.h>
+
 #include <algorithm>
 #include <cmath>
 #include <limits>
@@ -149,7 +151,7 @@ using SampleFields = std::tuple<Input<2>, Input<3>, Input<3>, Input<1>, double>;
 using StateFields = std::tuple<Output<3>, Output<3>, Output<3>, Output<3>, Output<4>, Output<3>>;
 
 void add_to_overview(Index first, Index last, const SampleFields& sample_fields, const StateFields& state,
-                     const Indices& lengths, std::tuple<Index, Index, Index, Index, Index, Index> counters) {
+                     std::array<Index, 3> lengths, std::tuple<Index, Index, Index, Index, Index, Index> counters) {
     const auto& [previous, x, u, dt, time] = sample_fields;
     const auto& [blocks, reviewed, filling, extremes, runs, open_run] = state;
     const auto [before, length, was_due, review, due, windows] = counters;
@@ -166,11 +168,11 @@ void add_to_overview(Index first, Index last, const SampleFields& sample_fields,
     require_shape("extremes", extremes, {batch, watched, REPEATS});
     require_shape("runs", runs, {batch, watched, std::max(size(runs, 2), Index{1}), 3});
     require_shape("open_run", open_run, {batch, watched, 2});
-    require_indices("lengths", lengths, ANY, 1, 1 << 30);
+    for (Index own : lengths) require(0 < own && own < 1 << 30, "a window's blocks have no such length");
     require_counters({before, length, was_due, review, due, windows});
     require(length > 0 && length < Index{1} << 40 && n < 1 << 30 && before + n <= length * size(blocks, 1),
             "the samples do not fit in the blocks");
-    require(windows <= size(lengths), "there are more windows than lengths");
+    require(windows <= Index(lengths.size()), "there are more windows than lengths");
 
     std::vector<double> found(watched * EXTREMES), cells((before % CELL + n + CELL - 1) / CELL * watched);
     for (Index b = first; b < last; ++b) {
@@ -187,7 +189,7 @@ void add_to_overview(Index first, Index last, const SampleFields& sample_fields,
                               watched,  size(u, 2), before,       size(dt) == 1, time};
         add_to_blocks(samples, at(blocks, b), size(blocks, 1), size(blocks, 2), length, 0);
         for (Index window = 0; window < windows; ++window) {
-            const Index count = size(reviewed, 1) / size(lengths), own = *at(lengths, window);
+            const Index count = size(reviewed, 1) / Index(lengths.size()), own = lengths[window];
             double *const ended = at(reviewed, b, window * count), *const open = at(filling, b, window * count);
             if (review >= was_due) {
                 shift(open, count, columns, (review - was_due) / own, ended);

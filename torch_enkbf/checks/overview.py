@@ -18,14 +18,14 @@ from torch import Tensor
 
 from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.steps import TIMES, Steps
-from torch_enkbf.numerics.arrays import array, contiguous
+from torch_enkbf.numerics.arrays import array, contiguous, strided
 from torch_enkbf.numerics.native import loops, over_streams
 from torch_enkbf.numerics.state import State, map_tensors, zeros
 
 WATCHED = 4  # coordinates
 INPUTS = 8
 BLOCKS, WINDOW = 2048, 512  # the blocks of the whole record, and of a window
-_WINDOW_LENGTHS = np.array([1, 32, 1024])  # the samples in each window's blocks
+_WINDOW_LENGTHS = (1, 32, 1024)  # the samples in each window's blocks
 TIME_SUM, VALUES = range(2)  # a block's first columns
 NEGATED_LOWEST, HIGHEST, JUMP = range(3)  # the extremes of a coordinate, each kept as a maximum
 RUNS, SAMPLES, TOTAL = range(3)  # for runs of equal values: their number, their samples, and the sum of those
@@ -123,7 +123,7 @@ class Overview(Accumulator[OverviewState]):
     def advance(self, state: OverviewState, steps: Steps) -> None:
         if not steps.x.is_cpu:
             _move(state, torch.device("cpu"))
-        previous, x = array(steps.previous), steps.x.numpy(force=True)
+        previous, x = array(steps.previous), strided(steps.x)
         inputs, dt, done = np.empty((len(x), len(steps.dt), 0)), steps.dt, 0
         if steps.context is not None and steps.context.shape[2] > TIMES:
             given = steps.context[..., TIMES : TIMES + INPUTS]
@@ -188,7 +188,7 @@ class Overview(Accumulator[OverviewState]):
         """Return a stream's windows, finest first, then its whole record, as they stood at the last review."""
         windows = zip(
             np.split(array(state.reviewed)[stream], len(_WINDOW_LENGTHS)),
-            _WINDOW_LENGTHS.tolist(),
+            _WINDOW_LENGTHS,
             strict=True,
         )
         finer = [self._means(rows, length) for rows, length in windows if length < state.length]

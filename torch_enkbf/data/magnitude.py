@@ -1,19 +1,18 @@
 """One pass that tells whether a chunk needs a closer look, and that closer look."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torch_enkbf.numerics.arrays import array
+from torch_enkbf.numerics.arrays import array, strided
 
 LARGEST = 1e100  # products of two samples, summed over any stream, stay finite
 MISSING, ENORMOUS = 1, 2
 
 
 def is_ordinary(x: Tensor) -> bool:
-    """Whether ``x`` is certainly free of NaN, infinity and enormous values."""
-    values = x.detach().reshape(-1)
-    return bool(torch.dot(values, values) < LARGEST**2)
+    """Whether ``x (batch, n, d)`` is certainly free of NaN, infinity and enormous values."""
+    values = strided(x)
+    return bool(np.einsum("bij,bij->", values, values) < LARGEST**2)
 
 
 def row_marks(x: Tensor) -> np.ndarray:

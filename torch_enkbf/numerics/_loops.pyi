@@ -43,7 +43,7 @@ def add_to_overview(
     last: int,
     samples: tuple[ndarray, ndarray, ndarray, ndarray, float],
     state: tuple[ndarray, ...],
-    lengths: ndarray,
+    lengths: tuple[int, int, int],
     counters: tuple[int, int, int, int, int, int],
     /,
 ) -> None:
@@ -53,7 +53,7 @@ def add_to_overview(
         samples: The previous state, the states, the inputs ``(batch, n, inputs)``, the steps (one if all are equal)
             and the time before them.
         state: The ``blocks``, ``reviewed``, ``filling``, ``extremes``, ``runs`` and ``open_run`` of ``OverviewState``.
-        lengths: The samples in a block of each window, as int64.
+        lengths: The samples in a block of each window.
         counters: The samples so far and those in a block; the review that was due next; the last review and the next
             after these samples; and the number of windows that are in use.
     """

@@ -29,13 +29,20 @@ def tensor(values: Array) -> Tensor:
 
 def are_plain(*tensors: Tensor) -> bool:
     """Whether arrays may stand in for the tensors: they are on the CPU, with no gradient to carry."""
-    recording = torch.is_grad_enabled()
-    return all(t.is_cpu and not (recording and t.requires_grad) for t in tensors)
+    for values in tensors:
+        if not values.is_cpu or (values.requires_grad and torch.is_grad_enabled()):
+            return False
+    return True
+
+
+def strided(values: Tensor) -> np.ndarray:
+    """Return a tensor's values as an array with the same strides; on the CPU, as a view."""
+    return values.numpy() if values.is_cpu and not values.requires_grad else values.numpy(force=True)
 
 
 def array(values: Array) -> np.ndarray:
     """Return a contiguous array on the CPU; it is a view of ``values`` where those are one already."""
-    return contiguous(values if type(values) is np.ndarray else values.numpy(force=True))
+    return contiguous(values if type(values) is np.ndarray else strided(values))
 
 
 def contiguous(values: np.ndarray) -> np.ndarray:

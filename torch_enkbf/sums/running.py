@@ -206,7 +206,7 @@ class Sums:
             state.step_powers = zeros(state.tally, 5)
         if even:
             step, count = dt.item(0), len(dt) if weights is None else weights.sum()
-            powers = [count * step**power for power in range(1, 5)]
+            powers = [count * step, count * step**2, count * step**3, count * step**4]
         else:
             times, squares = dt if weights is None else dt * weights, dt * dt
             powers = [
@@ -214,7 +214,7 @@ class Sums:
                 *(np.einsum("i,i", *pair) for pair in ((times, dt), (times, squares), (times * dt, squares))),
             ]
         totals = array(state.step_powers)
-        totals += [begins * (1.0 if weights is None else weights[0]), *powers]
+        totals += np.array([begins * (1.0 if weights is None else weights[0]), *powers])
         if not state.step_powers.is_cpu:
             state.step_powers = state.tally.new_tensor(totals)
 

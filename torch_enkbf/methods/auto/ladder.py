@@ -15,7 +15,7 @@ from torch_enkbf.data.windows import Carry
 from torch_enkbf.methods.auto import skipping, span
 from torch_enkbf.methods.base import trapezoid
 from torch_enkbf.models.design import Design, NativeFeatures
-from torch_enkbf.numerics.arrays import are_plain, array, contiguous
+from torch_enkbf.numerics.arrays import are_plain, array, contiguous, strided
 from torch_enkbf.numerics.native import loops, over_streams
 from torch_enkbf.numerics.state import zeros
 from torch_enkbf.sums.running import BLOCKS, COVERED, SPAN, Sums, Totals
@@ -96,7 +96,7 @@ def _call_native(
     steps: Steps,
     weights: np.ndarray | None,
 ) -> None:
-    layout, x, dt = sums.layout, steps.x.numpy(force=True), steps.dt
+    layout, x, dt = sums.layout, strided(steps.x), steps.dt
     run = (
         array(steps.previous),
         x,
