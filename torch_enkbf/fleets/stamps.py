@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_enkbf.models import Forced, Linear, LinearModel, OrnsteinUhlenbeck, Polynomial
 from torch_enkbf.models.formula import Formula
+from torch_enkbf.updates.square_root import SquareRoot
 
 
 def file_stamp(path: Path) -> str:
@@ -62,7 +63,7 @@ class _Describer(cloudpickle.Pickler):
             unsettled = copy.copy(value)
             unsettled._convention = None
             return unsettled.__reduce_ex__(self.proto)
-        if isinstance(value, LinearModel | Forced):
+        if isinstance(value, LinearModel | Forced | SquareRoot):
             parts: Any = value.__reduce_ex__(self.proto)
             if len(parts) > 2 and isinstance(parts[2], dict):
                 return *parts[:2], _as_in_release(value, parts[2]), *parts[3:]
@@ -74,17 +75,19 @@ class _Describer(cloudpickle.Pickler):
         return reduced
 
 
-def _as_in_release(model: LinearModel | Forced, state: dict[str, Any]) -> dict[str, Any]:
-    """Return a model's pickled state as release 0.2.0 laid it out, so that its stamps still match.
+def _as_in_release(value: LinearModel | Forced | SquareRoot[Any], state: dict[str, Any]) -> dict[str, Any]:
+    """Return the pickled state of a model or its rule as release 0.2.0 laid it out, so that its stamps still match.
 
     The package's version is part of every stamp, so this can go once that changes.
     """
-    record, terms = model._structure, model._structure.terms
-    order = record.order if record.linear else record.order.copy()  # only a linear model's rule shared it
-    after: dict[str, dict[str, Any]] = {"names": {"_width": record.width, "_order": order}}
-    if isinstance(model, Linear | OrnsteinUhlenbeck):
+    if isinstance(value, SquareRoot):  # a pickle shows whether two arrays are one object
+        order = value.setting.model._structure.order
+        return state | {"_order": order if value.linear else order.copy()}
+    record, terms = value._structure, value._structure.terms
+    after: dict[str, dict[str, Any]] = {"names": {"_width": record.width, "_order": record.order}}
+    if isinstance(value, Linear | OrnsteinUhlenbeck):
         after["offset"] = {"_constant": record.constant}
-    elif isinstance(model, Polynomial):
+    elif isinstance(value, Polynomial):
         after["_monomials"] = {
             "_probe_power": record.probe_power,
             "_linear_in_x": record.linear_in_x,
@@ -101,7 +104,7 @@ def _as_in_release(model: LinearModel | Forced, state: dict[str, Any]) -> dict[s
         if record.linear:
             after["_own_constant"]["_redundant"] = record.redundant
     laid_out: dict[str, Any] = {}
-    for key, value in state.items():
-        laid_out |= {key: value, **after.get(key, {})}
+    for key, entry in state.items():
+        laid_out |= {key: entry, **after.get(key, {})}
     laid_out.pop("_structure", None)  # a subclass may have its own __getstate__
     return laid_out
