@@ -12,6 +12,16 @@ from torch_enkbf.modes.terms import Term, places
 
 Terms = tuple[Term, ...]
 
+
+class _Limits(NamedTuple):
+    """When a climb stops."""
+
+    tolerance: float = 0.05  # in log-likelihood: a step that promises less is not taken
+    trial_steps: int = 2  # that every start is given
+    hope: int = 5  # after those, a start is given up unless so many times its promise would do
+
+
+_LIMITS = _Limits()
 _NUDGE = 1e-3  # of a log-parameter, for central differences of the covariance
 _STRENGTHS = (-120.0, 25.0)  # logarithms, in units in which a step's variance is 1
 _MOST_STEPS, _MOST_WORK = 60, 800
@@ -149,7 +159,11 @@ def better(old: Point, new: Point, taken: np.ndarray) -> Point:
 
 
 def maximise(
-    problem: Problem, terms: Terms, starts: np.ndarray, tolerance: float = 0.05, needed: float = -np.inf
+    problem: Problem,
+    terms: Terms,
+    starts: np.ndarray,
+    tolerance: float = _LIMITS.tolerance,
+    needed: float = -np.inf,
 ) -> Fit:
     """Climb from each of ``starts (starts, p)`` until a step promises less than ``tolerance``; return the best.
 
@@ -166,8 +180,8 @@ def maximise(
         step = scoring_step(point, limits, radius)
         promise = np.vecdot(step, point.score)
         going = promise > tolerance
-        if count >= 2:
-            going &= point.height + 5 * promise / radius >= max(needed, best.height)
+        if count >= _LIMITS.trial_steps:
+            going &= point.height + _LIMITS.hope * promise / radius >= max(needed, best.height)
         if not going.any():
             break
         if not going.all():

@@ -4,6 +4,7 @@ The same serves for the outages between runs, and for the runs' lengths.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -11,9 +12,17 @@ from torch import Tensor
 from torch_enkbf.modes.covariance import StepLaw
 from torch_enkbf.numerics.state import State, zeros
 
+
+class _Limits(NamedTuple):
+    """The thresholds of the steps' statistics."""
+
+    even: float = 1e-3  # steps that agree this closely are equal, but for the rounding of their stamps
+    least_totals: int = 10  # of a number of steps, to tell their variance
+
+
+_LIMITS = _Limits()
 _BINS = 128  # of half an octave each, around the stream's first step
 _SPAN = 32  # the most steps in a row whose total is followed
-_EVEN = 1e-3  # steps that agree this closely are equal, but for the rounding of their stamps
 _POWERS = np.arange(3)
 
 
@@ -49,7 +58,7 @@ class Spacing(State):
         before = latest[0, _SPAN - self.known :]
         low, high = (dt[0], dt[0]) if even else (dt.min(), dt.max())
         lags = np.arange(1, _SPAN + 1)
-        if max(high, before.max(initial=0)) <= (1 + _EVEN) * min(low, before.min(initial=low)):
+        if max(high, before.max(initial=0)) <= (1 + _LIMITS.even) * min(low, before.min(initial=low)):
             counts = _from_each_lag(np.broadcast_to(1.0, len(dt)) if weights is None else weights, self.known)
             step = (dt[0] if even else np.average(dt, weights=weights)) / unit
             self.steps.numpy()[:, _bin(step)] += counts[0] * step**_POWERS
@@ -79,7 +88,7 @@ class Spacing(State):
     def _variances(self, stream: int) -> np.ndarray:
         """Return the variances of the totals of 1, 2, ... steps, in squared mean steps, as far as runs reach."""
         count, total, squares = self.spans.numpy()[stream].T
-        enough = count >= min(10, count[0])
+        enough = count >= min(_LIMITS.least_totals, count[0])
         variances = squares[enough] / count[enough] - (total[enough] / count[enough]) ** 2
         return np.maximum(variances, 0) * (count[0] / total[0]) ** 2
 
@@ -94,7 +103,7 @@ class Spacing(State):
     def law(self, stream: int, unit: float) -> StepLaw:
         """Return one stream's steps in that ``unit``, as two values for each bin that have its mean and variance."""
         variances = self._variances(stream)
-        if variances[0] < _EVEN**2:
+        if variances[0] < _LIMITS.even**2:
             return StepLaw(np.array([self.mean_step(stream) / unit]), np.ones(1))
         # Runs too short to show the farther lags have no use for them.
         farther = variances[-1] * np.arange(len(variances) + 1, _SPAN + 1) / len(variances)
