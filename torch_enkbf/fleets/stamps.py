@@ -14,9 +14,7 @@ import cloudpickle
 import numpy as np
 from torch import Tensor
 
-from torch_enkbf.models import Forced, Linear, LinearModel, OrnsteinUhlenbeck, Polynomial
 from torch_enkbf.models.formula import Formula
-from torch_enkbf.updates.square_root import SquareRoot
 
 
 def file_stamp(path: Path) -> str:
@@ -63,48 +61,9 @@ class _Describer(cloudpickle.Pickler):
             unsettled = copy.copy(value)
             unsettled._convention = None
             return unsettled.__reduce_ex__(self.proto)
-        if isinstance(value, LinearModel | Forced | SquareRoot):
-            parts: Any = value.__reduce_ex__(self.proto)
-            if len(parts) > 2 and isinstance(parts[2], dict):
-                return *parts[:2], _as_in_release(value, parts[2]), *parts[3:]
         reduced = super().reducer_override(value)
         if isinstance(value, FunctionType) and reduced is NotImplemented:
             # An importable function is otherwise known by its name alone.
             with suppress(OSError):
                 return str, ((value.__module__, inspect.getsource(value)),)
         return reduced
-
-
-def _as_in_release(value: LinearModel | Forced | SquareRoot[Any], state: dict[str, Any]) -> dict[str, Any]:
-    """Return the pickled state of a model or its rule as release 0.2.0 laid it out, so that its stamps still match.
-
-    The package's version is part of every stamp, so this can go once that changes.
-    """
-    if isinstance(value, SquareRoot):  # a pickle shows whether two arrays are one object
-        order = value.setting.model._structure.order
-        return state | {"_order": order if value.linear else order.copy()}
-    record, terms = value._structure, value._structure.terms
-    after: dict[str, dict[str, Any]] = {"names": {"_width": record.width, "_order": record.order}}
-    if isinstance(value, Linear | OrnsteinUhlenbeck):
-        after["offset"] = {"_constant": record.constant}
-    elif isinstance(value, Polynomial):
-        after["_monomials"] = {
-            "_probe_power": record.probe_power,
-            "_linear_in_x": record.linear_in_x,
-            "_constant": record.constant,
-        }
-    elif terms is not None:
-        after["_own_constant"] = {
-            "_added": record.added,
-            "_linear_in_x": record.linear_in_x,
-            "_probe_power": record.probe_power,
-            "_each": terms.each,
-            "_own": record.own,
-        }
-        if record.linear:
-            after["_own_constant"]["_redundant"] = record.redundant
-    laid_out: dict[str, Any] = {}
-    for key, entry in state.items():
-        laid_out |= {key: entry, **after.get(key, {})}
-    laid_out.pop("_structure", None)  # a subclass may have its own __getstate__
-    return laid_out

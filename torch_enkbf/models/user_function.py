@@ -96,9 +96,14 @@ def _in_either_precision(call: Callable[[torch.dtype], Any]) -> Any:
         raise  # float32 could only hide these
     except RuntimeError as error:
         try:
-            return call(torch.float32)
+            output = call(torch.float32)
         except RuntimeError as again:
             # If they differ, either may be the fault, and the other a mere clash of precisions.
             if repr(again) != repr(error):
                 raise RuntimeError(f"{error}; and in float32: {again}") from error
-        raise
+            raise error from None
+        try:
+            call(torch.float64)
+        except RuntimeError:
+            return output
+        raise  # the failure was a passing one, and no clash of precisions
