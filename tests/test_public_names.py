@@ -36,9 +36,10 @@ def test_the_public_names_are_as_pinned():
 
 
 @pytest.mark.parametrize(("package", "other"), [("streams", "torch_enkbf"), ("torch_enkbf", "streams")])
-def test_only_the_command_line_joins_the_packages(package, other):
+def test_only_the_command_line_and_the_boundary_join_the_packages(package, other):
     for path in (HERE.parent / package).rglob("*.py"):
-        if "cli" not in path.relative_to(HERE.parent).parts:
+        # The boundary reads data frames by the rules for files.
+        if path.relative_to(HERE.parent).parts[:2] not in (("torch_enkbf", "cli"), ("torch_enkbf", "data")):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
                 names += [node.module or ""] if isinstance(node, ast.ImportFrom) else []
