@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.data.columns import columns_of
+from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.filters.base import Filter
 
 NO_ROWS = "no row could be used; check that it has numbers in the --columns"
@@ -83,7 +83,7 @@ class Fitter:
                 if self._open is not None and isinstance(source, Path):
                     source = self._open(source)
                     stack.callback(getattr(source, "close", lambda: None))
-                whole = isinstance(source, Tensor | np.ndarray) or columns_of(source) is not None
+                whole = isinstance(source, Tensor | np.ndarray) or is_frame(source)
                 chunks = [(source, None)] if whole else source
                 filt = self._fed(chunks, lambda: task.start or start_of(source))
                 row = _row(filt, task.facts or facts_of(source))
