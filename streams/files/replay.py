@@ -5,7 +5,8 @@ import os
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, replace
+from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -16,6 +17,7 @@ import numpy as np
 from streams.chunk import AnyChunk
 from streams.errors import SourceError
 from streams.files.reader import explaining_damage, file_name, read_rows, rows_in_order
+from streams.formats.containers.hdf5 import FormerHdf5, Hdf5
 from streams.formats.detection import open_reader
 from streams.options import Options
 from streams.series.plan import Plan
@@ -80,7 +82,7 @@ class Replay(Source):
     def _prepare(self) -> bool:
         with explaining_damage():
             self._reader = open_reader(self._path, self._options)
-            self._plan = Plan(self._reader, self._options, self._reader)
+            self._plan = self._planned(self._options)
         return True
 
     def _open(self, plan: Plan) -> _Read:
@@ -156,8 +158,9 @@ class Replay(Source):
             plan = self._await_plan()
             self._restart()
             try:
+                self._recall(state)
+                plan = self._plan or plan
                 if state["settings"] is not None:
-                    self._plan = plan = self._as_saved(state["settings"], plan)
                     self._check_settings(state["settings"], plan)
                 self._resume(copy.deepcopy(dict(state)), plan)
             except (SourceError, LookupError, TypeError, ValueError) as error:
@@ -167,20 +170,29 @@ class Replay(Source):
                     raise
                 raise SourceError("the saved position is damaged; start a new checkpoint") from error
 
-    def _as_saved(self, saved: Mapping[str, Any], plan: Plan) -> Plan:
-        """An older version, whose positions lack "--inputs", may have found other columns. Those are kept."""
-        options, time = self._options, saved["--time"]
-        found = (list(plan.columns), plan.time_name)
-        if "--inputs" in saved or found == (saved["--columns"], time):
-            return plan
-        if options.columns is None:
-            options = replace(options, columns=saved["--columns"])
-        if options.time is None and options.dt is None and time:
-            options = replace(options, time=[time] if time in plan.heading.names else time.split())
-        try:
-            return Plan(self._reader, options, None if self.live else self._reader)
-        except SourceError:
-            return plan
+    def _recall(self, state: Mapping[str, Any]) -> None:
+        super()._recall(state)
+        if self._plan is None or state["settings"] is None:
+            return
+        present = self._reader, self._plan
+        if type(self._reader) is Hdf5 and not self._is_saved(state, self._plan):
+            with suppress(SourceError), explaining_damage():
+                self._reader = FormerHdf5(self._path, self._options)
+                self._plan = self._as_saved(self._planned(self._options), self._planned)
+                if self._is_saved(state, self._plan):
+                    return
+        self._reader = present[0]
+        self._plan = self._as_saved(present[1], self._planned)
+
+    def _planned(self, options: Options) -> Plan:
+        return Plan(self._reader, options, None if self.live else self._reader)
+
+    def _is_saved(self, state: Mapping[str, Any], plan: Plan) -> bool:
+        """Whether the position was saved from this reading of the file."""
+        anchor = state["anchor"]
+        return plan.agrees_with(state["settings"]) and (
+            anchor is None or _starts_with(self._open(plan)(None), anchor["head"])
+        )
 
     def _resume(self, state: dict[str, Any], plan: Plan) -> None:
         """Checks the file's first rows and the last ones taken, and goes on from there."""

@@ -1,8 +1,10 @@
 """Parquet files, and Arrow files and streams (Feather)."""
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -38,11 +40,13 @@ class Parquet(Columnar):
         }
         # Text that is stored once for many rows stays so, until it has been cut to length.
         self._repeated = list(texts - {chunk.path_in_schema for chunk in chunks if not _repeats(chunk)})
-        super().__init__(Heading("Parquet", self._names), metadata.num_rows, _bulky(schema, wide))
-        _mark_index(self)
+        self._range = _named_range(schema)
+        names = [*self._names, self._range[0]] if self._range else self._names
+        super().__init__(Heading("Parquet", names), metadata.num_rows, _bulky(schema, wide))
+        self._mark_index([len(self._names)] if self._range else _index_levels(schema))
 
     def _batches(self, columns: list[int], start: int, size: int) -> Iterator[tuple[int, Sequence[pa.Array]]]:
-        names, first = [self._names[j] for j in columns], 0
+        names, first = [self._names[j] for j in columns if j < len(self._names)], 0
         # Without a buffer size, Arrow reads a row group's whole column at once.
         with parquet.ParquetFile(
             self._path, buffer_size=1 << 16, pre_buffer=False, read_dictionary=self._repeated
@@ -52,8 +56,14 @@ class Parquet(Columnar):
                     first += rows
                     continue
                 for batch in file.iter_batches(size, [group], names, use_threads=False):
-                    yield first, [batch.column(name) for name in names]
+                    yield first, [self._column(batch, j, first) for j in columns]
                     first += batch.num_rows
+
+    def _column(self, batch: pa.RecordBatch, j: int, first: int) -> pa.Array:
+        if self._range and j == len(self._names):
+            _, start, step = self._range
+            return pa.array(start + step * np.arange(first, first + batch.num_rows))
+        return batch.column(self._names[j])
 
 
 class Arrow(Columnar):
@@ -72,7 +82,7 @@ class Arrow(Columnar):
         texts = [field.name for field in schema if huge and options.columns and _is_text(field.type)]
         wide = {name for name in texts if name.casefold() not in named and not time_likeness(name)}
         super().__init__(Heading("Arrow", schema.names), bulky=_bulky(schema, wide))
-        _mark_index(self)
+        self._mark_index(_index_levels(schema))
 
     def _batches(self, columns: list[int], start: int, size: int) -> Iterator[tuple[int, Sequence[pa.Array]]]:
         first, place = 0, {j: k for k, j in enumerate(sorted(columns))}
@@ -116,15 +126,22 @@ def _unpacked_bytes(body: pa.Buffer | bytes) -> int:
     return sum(words[:-1][(marks == _LZ4) | (marks == _ZSTD)].tolist())
 
 
-def _mark_index(reader: Columnar) -> None:
-    """The index that pandas stores with a frame is never data. It is the time if it rises like one."""
-    heading = reader.heading
-    heading.not_data = {j for j, name in enumerate(heading.names) if _UNNAMED_INDEX.fullmatch(name)}
-    if any(time_likeness(name) > 1 for name in heading.names):
-        return
-    for j in heading.not_data:
-        cells = reader.sample.columns[j]
-        if pa.types.is_floating(cells.type) and len(cells) > 1:
-            values = cells.to_numpy(zero_copy_only=False)
-            if np.all(np.diff(values) >= 0) and np.any(values % 1):
-                heading.clock = j
+def _stored_index(schema: pa.Schema) -> list[Any]:
+    """What pandas says of its index: for each level the name of its column, or else the range that it is."""
+    try:
+        return list(json.loads(schema.metadata[b"pandas"])["index_columns"])
+    except (KeyError, TypeError, ValueError, RecursionError):
+        return []
+
+
+def _index_levels(schema: pa.Schema) -> list[int]:
+    named = _stored_index(schema)
+    return [j for j, name in enumerate(schema.names) if name in named or _UNNAMED_INDEX.fullmatch(name)]
+
+
+def _named_range(schema: pa.Schema) -> tuple[str, int, int] | None:
+    """The name, start and step of an index of evenly spaced integers, for which pandas stores no column."""
+    match _stored_index(schema):
+        case [{"name": str(name), "start": int(start), "step": int(step)}] if name not in schema.names:
+            return (name, start, step) if max(abs(start), abs(step)) < 2**63 else None
+    return None

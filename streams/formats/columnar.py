@@ -1,5 +1,6 @@
 """What the binary formats share: typed columns, read in slices, with a row number as the cursor."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -8,8 +9,10 @@ import pyarrow.compute as pc
 
 from streams.errors import NoDataError
 from streams.tables.table import Heading, Table, Wanted
+from streams.times import units
 
 _BLOCK_CELLS = 1 << 18
+_ROW_LABELS = re.compile(r"idx|id|row( nr)?|frame")
 _SAMPLE_ROWS = 5000
 _TEXT_LENGTH = (
     1024  # No number, time or label is longer, and a dictionary can repeat a huge text in every row.
@@ -46,6 +49,14 @@ class Columnar:
         }
         self.sample = Table(cells, np.arange(1, rows + 1))
 
+    def _mark_index(self, levels: Sequence[int]) -> None:
+        """The index of a pandas frame is never data, and may be the time unless it counts the rows."""
+        self.heading.not_data |= set(levels)
+        if len(levels) == 1 and not _counts_rows(
+            self.heading.names[levels[0]], self.sample.columns[levels[0]]
+        ):
+            self.heading.index = levels[0]
+
     @staticmethod
     def _block_rows(columns: int) -> int:
         return max(_BLOCK_CELLS // max(columns, 4), 64)
@@ -58,10 +69,19 @@ class Columnar:
         start, size = cursor[0] if cursor else 0, self._block_rows(len(wanted))
         for first, arrays in self._batches(list(wanted), start, size) if wanted else ():
             for low in range(max(start - first, 0), len(arrays[0]), size):
-                columns = {j: _simple(a[low : low + size]) for j, a in zip(wanted, arrays, strict=True)}
+                columns = {j: simple(a[low : low + size]) for j, a in zip(wanted, arrays, strict=True)}
                 count = min(size, len(arrays[0]) - low)
                 progress = (first + low + count) / self._total if self._total else None
                 yield Table(columns, np.arange(count) + first + low + 1, [first + low], progress=progress)
+
+
+def _counts_rows(name: str, cells: pa.Array) -> bool:
+    if not pa.types.is_integer(cells.type):
+        return False
+    if not units.is_unnamed_index(name):
+        return bool(_ROW_LABELS.fullmatch(" ".join(units.words(name))))
+    # Without a name, whole numbers are what is left of pandas' own count unless no two are neighbours.
+    return len(cells) < 2 or bool(np.any(np.abs(np.diff(cells.drop_null().to_numpy().astype(np.int64))) == 1))
 
 
 def to_arrow(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Array:
@@ -85,10 +105,10 @@ def _placeholder(kind: pa.DataType, rows: int) -> pa.Array:
     return pa.repeat(pa.scalar({}, pa.struct([])) if pa.types.is_nested(kind) else pa.scalar(b""), rows)
 
 
-def _simple(cells: pa.Array) -> pa.Array:
+def simple(cells: pa.Array) -> pa.Array:
     """Text of every kind as plain strings; decimals too, which keeps their digits."""
     if pa.types.is_dictionary(cells.type):
-        cells = _simple(cells.dictionary).take(cells.indices)
+        cells = simple(cells.dictionary).take(cells.indices)
     kinds = (pa.types.is_large_string, pa.types.is_decimal, pa.types.is_null)
     if pa.types.is_string_view(cells.type):
         cells = cells.cast(pa.large_string())

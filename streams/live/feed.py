@@ -61,8 +61,7 @@ class Feed(Source):
         self._blocks = _blocks(self._backlog, options.encoding)
         self._head: list[Lines | Event] = []
         self._first_seen: float | None = None
-        self._sniffed = 0
-        self._saved_settings: Mapping[str, Any] | None = None
+        self._sniffed, self._loaded = 0, False
         self._stream: Iterator[AnyChunk] | None = None
 
     def close(self) -> None:
@@ -91,12 +90,12 @@ class Feed(Source):
             text = Text(head, self._options, strict=False)
             if not (last or has_begun(text, self._options)):
                 return False
-            plan = live_plan(text, self._options)
+            plan = self._as_saved(live_plan(text, self._options), lambda options: live_plan(text, options))
         except NoDataError:
             if last:
                 raise
             return False
-        if self._saved_settings is not None:
+        if self._loaded and self._saved_settings is not None:
             self._check_settings(self._saved_settings, plan)
         self._tables = text.parse(chain(self._head, self._blocks), plan.wanted)
         self._plan, self._head = plan, []
@@ -152,7 +151,7 @@ class Feed(Source):
                 if self._plan and state["settings"] is not None:
                     self._check_settings(state["settings"], self._plan)
                 loaded = Series.restore(state["series"]), Tally(**state["tally"]), Counter(state["dropped"])
-                self._saved_settings = state["settings"]
+                self._saved_settings, self._loaded = state["settings"], True
             except (LookupError, TypeError) as error:
                 raise SourceError("the saved position is damaged; start a new checkpoint") from error
         self._series, self._tally, self._dropped = loaded

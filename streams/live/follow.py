@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -84,10 +85,14 @@ class Follow(Replay):
         return state
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.recall_header(state)
+        self._recall_header(state)
         super().load_state_dict(state)
 
-    def recall_header(self, state: Mapping[str, Any]) -> None:
+    def _recall(self, state: Mapping[str, Any]) -> None:
+        self._recall_header(state)
+        super()._recall(state)
+
+    def _recall_header(self, state: Mapping[str, Any]) -> None:
         """Takes the names of the columns from a saved position, if the file has been rotated to one with none."""
         header = state.get("header") if isinstance(state, Mapping) else None
         if isinstance(header, Mapping) and not (self._plan and self._reader.heading.named):
@@ -113,7 +118,8 @@ class Follow(Replay):
                 if reader:
                     self._name_columns(reader.heading)
                 if reader and has_begun(reader, self._options):
-                    self._reader, self._plan = reader, live_plan(reader, self._options)
+                    plan = self._as_saved(live_plan(reader, self._options), partial(live_plan, reader))
+                    self._reader, self._plan = reader, plan
                     return True
             except NoDataError:
                 if size > _NO_DATA_BYTES:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from streams.series.plan import Plan
 from streams.times.stamps import elapsed
 
-_LEARN_FROM = 2048
+LEARN_FROM = 2048
 _CATCH_UP = 4
 
 
@@ -53,7 +53,7 @@ class Clock:
         if plan.stamps.local and plan.options.timezone:
             stamps = np.column_stack([self._to_utc(stamps[:, 0], plan.options.timezone, plan), stamps[:, 1]])
         if plan.stamps.of_day:
-            stamps = np.column_stack([self._past_midnight(stamps[:, 0]), stamps[:, 1]])
+            stamps = np.column_stack([self.past_midnight(stamps[:, 0]), stamps[:, 1]])
         if self.origin is None and stamps.ndim == 2:
             self.origin = stamps[0].tolist()
         times = elapsed(stamps, self.origin)
@@ -73,7 +73,7 @@ class Clock:
             return plan.stamps.instant(ahead.origin)
         return plan.stamps.instant(self.origin)
 
-    def _past_midnight(self, seconds: np.ndarray) -> np.ndarray:
+    def past_midnight(self, seconds: np.ndarray) -> np.ndarray:
         """A time of day that falls by more than twelve hours is on the next day."""
         days, before = divmod(int(seconds[0]) if self.instant is None else self.instant, 86_400)
         if seconds[0] >= 86_400:  # It counts the hours on, and is no time of day after all.
@@ -140,8 +140,8 @@ class Clock:
         """Updates the step from the first rows. Returns a time from which to step to the first of them."""
         if self.early is None:
             return 0.0
-        seen = np.concatenate([self.early, printed[: _LEARN_FROM - len(self.early)]])
-        self.early = seen.tolist() if len(seen) < _LEARN_FROM else None
+        seen = np.concatenate([self.early, printed[: LEARN_FROM - len(self.early)]])
+        self.early = seen.tolist() if len(seen) < LEARN_FROM else None
         steps = np.diff(seen)
         moves = steps[steps > 0]
         if not len(moves):

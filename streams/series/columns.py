@@ -172,7 +172,7 @@ class Survey:
         sparse, marked = [], defaultdict(list)
         for j in read:
             cells = self.cells[j]
-            if not (numbers.is_text(cells) or numbers.is_numeric(cells) or pa.types.is_boolean(cells.type)):
+            if not numbers.may_hold_numbers(cells):
                 raise SourceError(
                     f"column {quote(self.names[j])} holds {cells.type}, not numbers; choose others with --columns"
                 )

@@ -1,6 +1,6 @@
 """Decides from the first rows how to read the rest: which kind of times, and in which order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 
 import numpy as np
@@ -160,6 +160,9 @@ class Plan(Selection):
             wanted[self.time[0]] = self.stamps.float_mark
         wanted = {j: style.mark for j, style in self.styles.items()} | wanted
         return self.months.wanted(wanted) if self.months else wanted
+
+    def agrees_with(self, saved: Mapping[str, object]) -> bool:
+        return all(saved.get(flag, value) == value for flag, value in self.settings().items())
 
     def settings(self) -> dict[str, object]:
         """All that must stay the same for a run to be continued."""

@@ -12,7 +12,7 @@ from streams.series.columns import Survey
 from streams.series.months import MonthsAcross, some_months
 from streams.series.several_series import mixed_tracks, tracks_across
 from streams.series.time_column import FoundTime, find_time, is_counter_name, shuffled_frames
-from streams.series.time_parts import given_parts
+from streams.series.time_parts import calendar_fields, given_parts
 from streams.tables import numbers
 from streams.tables.table import Heading, Sampled
 from streams.times import units
@@ -165,7 +165,8 @@ class Selection:
         found = find_time(survey, free, tracks)
         not_data = found.not_data
         if named:  # A ramp is taken for the time only for want of a better one.
-            not_data = {j for j in not_data if survey.kind(j) != "numbers" or self._is_bookkeeping(j)}
+            told = {j for j in not_data if survey.kind(j) != "numbers" or self._is_bookkeeping(j)}
+            not_data = told | (not_data & calendar_fields(survey, free))
             if found.doubt and self.options.columns is None and found.parts.keys() <= not_data:
                 self.warnings.append(
                     f"column {min(found.parts)} runs one way, so it was left out as another clock; "

@@ -2,8 +2,9 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from streams.options import Options
 from streams.series.plan import Plan
 from streams.series.report import Report, Tally, report
 from streams.series.series import Samples, Series
+from streams.times.stamps import epoch_unit
 from streams.times.units import SECONDS
 
 POLL_SECONDS = 0.05
@@ -58,6 +60,7 @@ class Source(IterableDataset[Any]):
         self.address, self.provisional = address, False
         self._options = options
         self._plan: Plan | None = None
+        self._saved_settings: Mapping[str, Any] | None = None
         self._closed = False
         self._restart()
 
@@ -85,6 +88,28 @@ class Source(IterableDataset[Any]):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Makes the next iteration start at that position. Refuses one from other data or options."""
         raise NotImplementedError
+
+    def _recall(self, state: Mapping[str, Any]) -> None:
+        """Takes from a saved position how the source was read, before its columns are asked for."""
+        self._saved_settings = state["settings"] and dict(state["settings"])
+
+    def _as_saved(self, plan: Plan, planned: Callable[[Options], Plan]) -> Plan:
+        """The plan, with the columns and the time that an older version found where the user left them open."""
+        saved, options = self._saved_settings, self._options
+        if saved is None or plan.agrees_with(saved):
+            return plan
+        time = saved.get("--time")
+        if options.columns is None:
+            options = replace(options, columns=saved.get("--columns"))
+        if options.time is None and options.dt is None and time:
+            options = replace(options, time=[time] if time in plan.heading.names else time.split())
+        if options.epoch is None and saved.get("--time-unit") == "s" and plan.time and plan.unit is None:
+            middle = np.nanmedian(plan.survey.values(plan.time[0])[:4096])
+            options = replace(options, epoch=epoch_unit(float(middle), None))
+        try:
+            return planned(options)
+        except SourceError:
+            return plan
 
     def _await_plan(self) -> Plan:
         with blaming(self.address):

@@ -10,13 +10,11 @@ import pyarrow as pa
 from streams.errors import quote
 from streams.series.columns import Survey
 from streams.series.order import is_shuffled, is_steady, steps
-from streams.series.time_parts import Parts, named_parts, unnamed_parts
+from streams.series.time_parts import Parts, calendar_fields, named_parts, unnamed_parts
 from streams.times import units
 from streams.times.stamps import epoch_unit
 
 _COUNTER = re.compile(r"|index|idx|i|n|no|nr|(\w+ )*id|row|record|frame|step|sample|seq")
-# What pandas calls an index without a name. It holds no data, whatever its order.
-_INDEX = re.compile(r"(index )?level \d+|unnamed 0( \d+)?")
 _STEADY, _EVEN, _SERIAL, _EPOCH = 1, 2, 3, 4
 
 
@@ -37,8 +35,7 @@ class FoundTime(NamedTuple):
 
 
 def is_counter_name(name: str) -> bool:
-    words = " ".join(units.words(name))
-    return bool(_COUNTER.fullmatch(words) or _INDEX.fullmatch(words))
+    return bool(_COUNTER.fullmatch(" ".join(units.words(name)))) or units.is_unnamed_index(name)
 
 
 def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> FoundTime:
@@ -76,19 +73,27 @@ def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> Fou
     counters = {j for j in counters if j not in guessed or (others and j == 0)}
     choices = [{j: "date"} for j in ranks if j not in parts] + [parts] * bool(parts)
 
-    def merit(choice: Parts) -> tuple[int, int, int]:
+    fields = calendar_fields(survey, free)
+
+    def merit(choice: Parts) -> tuple[int, ...]:
         """The finest clock is best: a date beside a count of seconds only repeats itself."""
         rank = max(ranks.get(j, 3) for j in choice)
         distinct = len(
             set(zip(*(survey.cells[j].cast(pa.string()).to_pylist() for j in choice), strict=True))
         )
         dated = not {"year", "date"}.isdisjoint(choice.values())
-        return min(rank, 2), distinct, rank + len(choice) * dated
+        # In a tie a frame's index is the time, unless it is numbers without a name.
+        first = next(iter(choice))
+        nameless = rank < 3 and units.is_unnamed_index(survey.names[first])
+        index = (first == survey.heading.index) * (-1 if nameless else 1)
+        return min(rank, 2), distinct, rank + len(choice) * dated, first not in fields, index
 
     best = max(choices, key=merit, default={})
     # Beside a clock, a feed's first row or two cannot show that "t" or "min" is another.
     clocks = [j for j, rank in ranks.items() if rank != 2 or len(survey.cells[j]) > 2]
     not_data = {*best, *clocks, *counters, *parts}
+    if not fields.issuperset(others):
+        not_data |= fields
     if not keep or list(best) != keep:
         return FoundTime(best, not_data)
     j, values = keep[0], survey.values(keep[0])
@@ -133,7 +138,8 @@ def _promise(survey: Survey, j: int, tracks: np.ndarray | None) -> int:
 
 
 def _has_telling_name(survey: Survey, j: int) -> bool:
-    return bool(units.time_likeness(survey.names[j])) or is_counter_name(survey.names[j])
+    name = survey.names[j]
+    return bool(units.time_likeness(name)) or is_counter_name(name) or j == survey.heading.index
 
 
 def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
@@ -144,6 +150,8 @@ def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
     one_way = max(up, down) >= 0.9 * (up + down)
     if likeness == 3:
         return 3
+    if j == survey.heading.index and one_way:
+        return 2
     if likeness == 2 and one_way:
         # "T" is also a temperature, so it has to be seen to move, unless nothing else gives the time.
         few = len(moves) < 8 and (name != "T" or survey.options.dt is None)
@@ -164,7 +172,8 @@ def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
 
 
 def _is_counter(name: str, values: np.ndarray, moves: np.ndarray) -> bool:
-    if _INDEX.fullmatch(" ".join(units.words(name))):
+    # What pandas has saved of an index holds no data, whatever its order. A bare "index" may be a price's.
+    if units.is_unnamed_index(name) and name.lower() != "index":
         return True
     if len(moves) >= 3 and values[0] in (0, 1) and np.all(moves == 1):
         return True

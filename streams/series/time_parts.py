@@ -34,12 +34,17 @@ _FILLER = re.compile("utc|gmt|ut|lst|local|of|the|obs|no|num|number|start|begin|
 _WEAK = re.compile("[a-z]|mm|ms|min|hr|an|time")
 _RANGES = {"year": (0, 2200), "quarter": (1, 4), "month": (1, 12), "week": (1, 53), "day": (1, 31)}
 _RANGES |= {"yearday": (1, 366), "days": (0, 99_999), "hour": (0, 24), "minute": (0, 59), "second": (0, 61)}
-_RANGES |= {"milli": (0, 999), "hhmm": (0, 2400), "hhmmss": (0, 240_000)}
+_RANGES |= {"milli": (0, 999), "hhmm": (0, 2400), "hhmmss": (0, 240_000), "weekday": (0, 7)}
 _PATTERNS = {
     "date": r"^((1[89]|20)\d{6}(\.0*)?|[^:]*\d[-/. ][^:]*[-/. ][^:]*( 00:00:00(\.0+)?)?)$",
     "clock": r"^\d\d?:\d\d",
     "half": "^(?i:[ap]m)$",
 }
+# Fields of a date, by names that no measurement has: "hours" and "days" are often amounts.
+_FIELDS = {role: role for role in ("year", "quarter", "month", "week", "day", "hour", "minute")}
+_FIELDS |= {"week year": "week", "weekofyear": "week", "day month": "day", "hour day": "hour"}
+_FIELDS |= dict.fromkeys(("doy", "dayofyear", "day year"), "yearday")
+_FIELDS |= dict.fromkeys(("weekday", "dayofweek", "day week", "dow"), "weekday")
 _DATES = (["year", "month", "day"], ["year", "yearday"], ["date"])
 _TIMES = (["clock", "milli"], ["hour", "minute", "second", "milli"], ["hhmm", "second"], ["hhmmss", "milli"])
 
@@ -178,6 +183,12 @@ def named_parts(survey: Survey, free: Sequence[int], tracks: np.ndarray | None, 
     if {"clock", "hour"} & set(best.values()):
         best = columns.named(best, ["half"], free)
     return best if len(best) > 1 else {}
+
+
+def calendar_fields(survey: Survey, free: Sequence[int]) -> set[int]:
+    """Columns such as month or weekday, which tell a part of the date even if they give no time."""
+    columns = _Columns(survey, None)
+    return {j for j in free if (role := _FIELDS.get(columns.name(j))) and columns.fits(j, role)}
 
 
 def unnamed_parts(survey: Survey, free: Sequence[int], tracks: np.ndarray | None) -> Parts:

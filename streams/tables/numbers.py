@@ -61,6 +61,10 @@ def is_numeric(cells: pa.Array) -> bool:
     return pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
 
 
+def may_hold_numbers(cells: pa.Array) -> bool:
+    return is_text(cells) or is_numeric(cells) or pa.types.is_boolean(cells.type)
+
+
 def mask(flags: pa.Array) -> np.ndarray:
     """Arrow's booleans as NumPy's, with null as false."""
     return flags.fill_null(False).to_numpy(zero_copy_only=False)

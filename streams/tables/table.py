@@ -62,6 +62,7 @@ class Heading:
         noted_step: A step and its unit from the notes above a table. A time column goes before it.
         missing: The values that the file says are missing ones.
         clock: The position of the column that the file declares to be its time.
+        index: The position of a pandas index that does more than count the rows, and so may be the time.
         step: The step between rows, if the file states it and has no time column.
         time_unit: The unit of ``step``, and of the results unless the user names one.
         not_data: The positions of columns that only label the rows, such as an index.
@@ -78,6 +79,7 @@ class Heading:
     noted_step: tuple[float, str] | None = None
     missing: list[str] = field(default_factory=list)
     clock: int | None = None
+    index: int | None = None
     step: float | None = None
     time_unit: str | None = None
     not_data: set[int] = field(default_factory=set)

@@ -46,6 +46,7 @@ class Stamps:
         unit: The unit of the stamps, if it is known.
         natural_unit: The unit that results are given in unless the user names one.
         calendar: Whether the stamps are dates, and so cannot count backwards.
+        dated: Whether they name days of the calendar, and not only times of day or durations.
         exact: Whether stamps are pairs of integers.
         of_day: Whether they are times of day, which start again at midnight.
         local: Whether they are wall-clock readings, which a time zone would apply to.
@@ -57,7 +58,7 @@ class Stamps:
         self._forms: list[dates.Form] = []
         self.unit = self.natural_unit = declared
         self.kind, self.calendar, self.exact, self.local = "numbers", False, False, False
-        self.of_day = self._dated = False
+        self.of_day = self.dated = False
         self.utc_offset: float | None = None
         sample = sample.drop_null()[:4096]
         if not len(sample):
@@ -79,6 +80,9 @@ class Stamps:
         # Digits alone are dates only if every one of them is a date.
         words = set(units.words(self._name))
         forms = [dates.COMPACT] if options.epoch is None and self.unit in (None, "day") else []
+        # From 2027 on, a few seconds since 1970 may also spell hours of the 1800s.
+        if len(text) < 32 and numbers.matches(text, r"^18\d{8}$").all():
+            forms = []
         if words & {"date", "month", "yyyymm", "period", "datum"}:
             forms.append(dates.COMPACT_MONTHS)
         return [form for form in forms if dates.parse(text, form).valid.all()]
@@ -92,7 +96,7 @@ class Stamps:
         self.kind = form.name if form else "times" if clock else "dates"
         self.unit, self.natural_unit, self.calendar, self.exact = "s", "s", True, True
         self._zoned = bool(2 * found.zoned.sum() > len(sample))
-        self.local, self._dated = not (self._zoned or clock), not clock
+        self.local, self.dated = not (self._zoned or clock), not clock
         if self._zoned:
             self.utc_offset = dates.utc_offset(sample[int(found.zoned.argmax()) :][:1], form)
         if form and dates.is_monthly(form):
@@ -112,9 +116,11 @@ class Stamps:
             )
         size = abs(float(np.median(values)))
         self.exact = _LARGE <= size < 9e18
-        epoch = epoch or epoch_unit(float(np.median(values)), self.unit)
+        # A count of nanoseconds from 0 passes through the range of epochs, so the low end has to agree.
+        low, middle = (epoch_unit(float(value), self.unit) for value in np.quantile(values, [0.1, 0.5]))
+        epoch = epoch or (middle if low == middle else None)
         if epoch not in (None, "none"):
-            self.kind, self._dated = f"epoch {epoch}", True
+            self.kind, self.dated = f"epoch {epoch}", True
             self.unit, self.natural_unit, self.calendar, self.exact = epoch, "s", True, True
         elif self.unit is None and "date" in units.words(self._name) and 15_000 < size < 80_000:
             self.kind, self.unit, self.natural_unit = "spreadsheet dates", "day", "day"
@@ -128,7 +134,7 @@ class Stamps:
         """Time 0 in seconds since 1970, given the stamp that times count from. None if they are no dates."""
         if self.kind == "spreadsheet dates":
             return _SPREADSHEET_DAY_ZERO
-        if origin is None or not self._dated or self.unit is None:
+        if origin is None or not self.dated or self.unit is None:
             return None
         if self.natural_unit == "month":
             return float(np.datetime64(origin[0] // units.MONTH, "M").astype("M8[s]").astype(np.int64))

@@ -35,6 +35,7 @@ _HINT = re.compile(
     "t|ts|times|dates|epoch|elapsed|utc|unix|stamp|temps|tempo|age|ago|bp|b2k|mjd|jd|doy|clock"
 )
 _FILLER = re.compile("local|gmt|observation|sample|in|of|since|start")
+_UNNAMED_INDEX = re.compile(r"index|(index )?level \d+|unnamed 0( \d+)?")
 
 
 def time_unit(word: str) -> str | None:
@@ -58,6 +59,11 @@ def declared_unit(name: str) -> str | None:
 def is_age(name: str) -> bool:
     """Whether the name suggests a time that counts backwards from the present."""
     return bool({"age", "ago", "bp", "b2k", "ka"} & set(words(name)))
+
+
+def is_unnamed_index(name: str) -> bool:
+    """Whether this is what pandas calls an index that has no name."""
+    return bool(_UNNAMED_INDEX.fullmatch(" ".join(words(name))))
 
 
 def time_likeness(name: str) -> int:

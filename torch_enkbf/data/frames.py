@@ -1,15 +1,23 @@
-"""Data as users hold them: arrays, tensors, and the series and frames of pandas and polars."""
+"""A whole record as users hold it: arrays, tensors, or a frame, which is read by the rules of ``streams``."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from streams.times.values import as_stamps, coarse_unit
 from torch_enkbf.data import dates, validate
-from torch_enkbf.data.columns import Column, columns_of, time_of
-from torch_enkbf.data.labels import Labels
+from torch_enkbf.data.labels import Labels, utc_offset_of
+from torch_enkbf.data.pairing import is_frame, is_names, paired
+
+# The rules bring in Arrow, so they are imported when a frame needs them.
+if TYPE_CHECKING:
+    from streams.formats.frames import Column
+    from streams.frames import Reading, Values
+
+# Notes on the step, which here is only a stand-in, and on the order, which ``read`` tells itself.
+_NOT_TOLD = ("--dt", "the rows run")
 
 
 class Table(NamedTuple):
@@ -23,6 +31,7 @@ class Table(NamedTuple):
         inputs: Their names.
         labels: The names of the columns of ``x``, and the unit and origin of ``t``.
         notes: The decisions that were taken in reading.
+        warnings: Those that need checking.
     """
 
     x: np.ndarray
@@ -31,7 +40,8 @@ class Table(NamedTuple):
     u: np.ndarray | None
     inputs: tuple[str, ...]
     labels: Labels
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def read(
@@ -49,162 +59,153 @@ def read(
         t: The times, or the name of their column. Without it or ``dt``, the index or an obvious column is taken.
         u: The inputs, or the names of their columns.
         dt: The step, a number or a duration.
-        columns: The names of the state's columns; by default all that hold numbers and are not the time.
+        columns: The names of the state's columns; by default, those that a file would give.
         time_unit: The unit to count dates and durations in. For plain numbers it only names their unit.
     """
-    found, notes = columns_of(data), list[str]()
-    labels = Labels.checked((), time_unit, None, None)
-    clock = _named(found, t, "t")[0] if isinstance(t, str) else None
-    if found is not None and t is None and dt is None:
-        clock = time_of(data, found)
-    driving = _named(found, u, "u") if _is_names(u) else None if u is None else columns_of(u)
-    if u is not None:
-        u = _matrix("u", u) if driving is None else _stacked(driving)
-        given = [column.name for column in driving or ()] or [""] * u.shape[1]
-        inputs = tuple(name or (f"u{j}" if len(given) > 1 else "u") for j, name in enumerate(given))
-    else:
-        inputs = ()
+    labels, framed = Labels.checked((), time_unit, None, None), is_frame(data)
+    for argument, named in (("t", is_names(t)), ("u", is_names(u)), ("columns", columns is not None)):
+        if named and not framed:
+            raise TypeError(
+                f"{argument} names a column, but the data are no data frame; pass the values themselves"
+            )
+    data, t = data if framed else _matrix("data", data), paired("t", t, data)
+    if not (rows := len(data)):
+        raise ValueError("there are no samples to fit")
+    if not (t is None or is_names(t)) and (shape := tuple(np.shape(t))) not in ((rows,), (rows, 1)):
+        raise ValueError(f"t must have one entry for each of the {rows} rows, but has shape {shape}")
 
-    if found is None and columns is None:
-        x = _matrix("data", data)
-    else:
-        used = {*inputs, *([clock.name] if clock else []), getattr(t, "name", None)} - {""}
-        state = _state(found or [], used, notes) if columns is None else _named(found, columns, "columns")
-        x, labels = _stacked(state), replace(labels, columns=_names(state))
-
-    if clock is not None:
-        notes.insert(0, f"the time is {f'column {clock.name!r}' if clock.name else 'the index'}")
-    elif t is not None and (own := columns_of(t)) and len(own) == 1:
-        clock = own[0]
-    t, declared = (t, None) if clock is None else clock.times()
-    t, labels = (None, labels) if t is None else _from_first(t, declared, labels, len(x))
-    if (stamp := dates.as_stamps(dt)) is not None:
-        whole_days = not dates.is_coarse(stamp) and stamp == stamp.astype("m8[D]")
-        unit = "day" if whole_days else dates.natural_unit(stamp)
-        dt, labels = labels.filled(Labels(time_unit=unit)).count(dt)
-    if u is not None and len(u) != len(x):
-        raise ValueError(f"u must have a row for each of the {len(x)} samples, but has {len(u)}")
-    if t is not None and _runs_backwards(t):
-        notes.append("the rows run backwards in time, so they are read from the last")
-        x, t, u = x[::-1].copy(), t[::-1].copy(), None if u is None else u[::-1].copy()
-    return Table(x, t, None if dt is None else validate.positive("dt", dt), u, inputs, labels, tuple(notes))
+    as_column = is_names(t) or is_frame(t) or _has_dates(t)
+    table, times, flip = Table(data, None, None, None, (), labels), None, False
+    if framed or as_column:
+        stepped = not as_column and (t is not None or dt is not None)
+        table, times, flip = _by_the_rules(table, t if as_column else None, u, columns, stepped)
+    if t is not None and not as_column:
+        times = _plain_times(t).reshape(rows)
+        table, flip = table._replace(t=times), _runs_backwards(times)
+    if u is not None and not is_names(u):
+        u, inputs = _inputs(paired("u", u, data if framed else t, times))
+        if len(u) != len(table.x):
+            raise ValueError(f"u must have a row for each of the {len(table.x)} samples, but has {len(u)}")
+        table = table._replace(u=u, inputs=inputs)
+    dt, labels = _step(dt, table.labels)
+    return (_flipped(table) if flip else table)._replace(dt=dt, labels=labels)
 
 
-def _from_first(t: Any, declared: str | None, labels: Labels, count: int) -> tuple[np.ndarray, Labels]:
-    """Return a record's times as numbers. Dates count from the earliest, in their natural unit by default."""
-    stamps = dates.as_stamps(t)
-    if stamps is not None and len(known := stamps[~np.isnat(stamps)]):
-        origin = float(dates.seconds_since(0.0, known.min())) if stamps.dtype.kind == "M" else None
-        labels = labels.filled(Labels(time_unit=dates.natural_unit(known), origin=origin))
-    t, labels = _in_unit(t, declared, labels)
+def _by_the_rules(
+    table: Table, t: Any, u: Any, columns: Any, stepped: bool
+) -> tuple[Table, np.ndarray | None, bool]:
+    """Read the frame in ``table.x``, or only the times ``t`` of an array. If ``stepped``, no time is looked for.
+
+    Returns the table, the times as they were given, and whether the last row is the first sample.
+    """
+    from streams.formats.frames import Frame, columns_of, times_column
+    from streams.frames import Reading, for_frames
+
+    framed, labels = is_frame(table.x), table.labels
+    found = columns_of(table.x) if framed else []
+    own = [j for j, part in enumerate(found) if not part.is_index]
+    time = positions(found, t) if is_names(t) else None
+    if time is None and t is not None:
+        found.append(times_column(t))
+        time, labels = [len(found) - 1], labels.filled(Labels(utc_offset=utc_offset_of(t)))
+    frame, own = (Frame(found), own) if framed else (Frame.of_times(found[0]), [1])
+    # A column that also comes as t or u is no part of the state.
+    given = {part.name for value in (t, u) if is_frame(value) for part in columns_of(value, False)} - {""}
+    frame.heading.not_data |= {j for j in own if frame.columns[j].name in given}
+    reading = Reading(
+        frame,
+        columns=positions(found, columns) if columns is not None else own if len(own) == 1 else None,
+        inputs=positions(found, u) if is_names(u) else None,
+        time=time,
+        dt=1.0 if stepped else None,
+    )
+    plan, values = reading.plan, reading.read(frame)
+    times, labels = _from_first(values, reading, labels)
+    notes = tuple(for_frames(note) for note in plan.notes if not note.startswith(_NOT_TOLD))
+    table = table._replace(
+        t=times, labels=labels, notes=notes, warnings=tuple(map(for_frames, plan.warnings))
+    )
+    if framed:
+        x, driving = np.hsplit(values.x, [len(plan.data)])
+        inputs = tuple(found[j].name for j in plan.driving)
+        labels = replace(labels, columns=plan.columns if plan.months else names_of(found, plan.data))
+        table = table._replace(x=x, u=driving if inputs else None, inputs=inputs, labels=labels)
+    return table, values.t, plan.flip
+
+
+def _flipped(table: Table) -> Table:
+    t, u = (None if part is None else part[::-1].copy() for part in (table.t, table.u))
+    notes = (*table.notes, "the rows run backwards in time, so they are read from the last")
+    return table._replace(x=table.x[::-1].copy(), t=t, u=u, notes=notes)
+
+
+def _plain_times(t: Any) -> np.ndarray:
     t = np.asarray(t.numpy(force=True) if isinstance(t, Tensor) else t)
-    if t.shape not in ((count,), (count, 1)):
-        raise ValueError(f"t must have one entry for each of the {count} rows, but has shape {t.shape}")
-    return (t if t.dtype.kind in "fi" else validate.real("t", t).numpy()).reshape(count), labels
+    return t if t.dtype.kind in "fi" else validate.real("t", t).numpy()
 
 
-def _in_unit(t: Any, declared: str | None, labels: Labels) -> tuple[Any, Labels]:
-    if declared is None:
-        return labels.count(t)
-    labels = labels.filled(Labels(time_unit=declared))
-    if labels.unit_seconds is None or labels.time_unit == declared:
-        return t, labels
-    return t * (dates.SECONDS[declared] / labels.unit_seconds), labels
+def _from_first(values: "Values", reading: "Reading", labels: Labels) -> tuple[np.ndarray | None, Labels]:
+    """Return a record's times as numbers. Dates count from the earliest, in their natural unit by default."""
+    t, stamps = values.t, reading.plan.stamps
+    if t is None or stamps is None:
+        return None, labels
+    origin = stamps.instant(None)
+    if t.dtype.kind == "M":
+        origin = float(dates.seconds_since(0.0, t[~np.isnat(t)].min()))
+    labels = labels.filled(Labels((), reading.unit, origin, stamps.utc_offset))
+    return labels.converted(-t if reading.plan.scale < 0 else t, values.unit)
+
+
+def _step(dt: Any, labels: Labels) -> tuple[float | None, Labels]:
+    if _has_dates(dt) and (stamp := as_stamps(dt)) is not None:
+        unit = coarse_unit(stamp) or ("day" if stamp == stamp.astype("m8[D]") else "s")
+        dt, labels = labels.filled(Labels(time_unit=unit)).count(dt)
+    return None if dt is None else validate.positive("dt", dt), labels
+
+
+def _inputs(u: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+    values, given = numbers_of(u) if is_frame(u) else (_matrix("u", u), [])
+    names = given or [""] * values.shape[1]
+    return values, tuple(name or (f"u{j}" if len(names) > 1 else "u") for j, name in enumerate(names))
+
+
+def numbers_of(data: Any) -> tuple[np.ndarray, list[str]]:
+    """Return all the columns of a frame or a series as numbers, and their names."""
+    from streams.formats.frames import columns_of
+    from streams.frames import as_numbers
+
+    found = columns_of(data, index=False)
+    return np.column_stack(list(map(as_numbers, found))), [column.name for column in found]
+
+
+def check_chunk(x: Any) -> None:
+    """Refuse a frame as a chunk of a source, all of whose columns are fitted, if it has others too."""
+    if is_frame(x) and len(x) and (table := read(x, dt=1.0)).x.shape[1] < np.prod(np.shape(x)[1:]):
+        raise ValueError(
+            f"every column of a source's chunks is fitted, but only {list(table.labels.columns)} hold measurements; "
+            "yield those and the times as (x, t), or join the frames, or give fit the file with streams.open"
+        )
+
+
+def positions(found: list["Column"], names: Any) -> list[int | str]:
+    """Return where the columns with exactly these names are. Other names are left to the rules."""
+    exact = {column.name: j for j, column in reversed(list(enumerate(found)))}
+    return [exact.get(str(name), str(name)) for name in ([names] if isinstance(names, str | int) else names)]
+
+
+def names_of(found: list["Column"], chosen: list[int]) -> tuple[str, ...]:
+    """Return the names of these columns, unless those are missing or only the positions."""
+    names = tuple(found[j].name for j in chosen)
+    return names if all(names) and names != tuple(map(str, range(len(names)))) else ()
+
+
+def _has_dates(value: Any) -> bool:
+    return not isinstance(value, Tensor) and as_stamps(value) is not None
 
 
 def _runs_backwards(t: np.ndarray) -> bool:
     steps = np.diff(t[np.isfinite(t)])
     return bool((steps <= 0).all() and steps.any())
-
-
-def chunk(
-    x: Any, t: Any, u: Any, labels: Labels, dim: int, inputs: Sequence[str], needs_times: bool
-) -> tuple[Any, Any, Any, Labels]:
-    """Return a filter's next samples, their times as numbers, their inputs, and the labels that they imply.
-
-    A series or a frame gives its columns, by name where the filter knows names. If the filter ``needs_times`` and
-    ``t`` is None, they come from the index or an obvious column. Anything else is handed back as it is.
-    """
-    found, declared = columns_of(x), None
-    # With more than one coordinate, a series is one sample, as a frame's row is.
-    if found is not None and (dim == 1 or len(found) > 1):
-        clock = _named(found, t, "t")[0] if isinstance(t, str) else None
-        if t is None and needs_times:
-            clock = time_of(x, found if len(found) > dim else [])
-        if clock is not None:
-            t, declared = clock.times()
-        names = {column.name for column in found}
-        if u is None and inputs and names >= set(inputs):
-            u = _stacked(_named(found, inputs, "u"))
-        if labels.columns and names >= set(labels.columns) and len(names) == len(found):
-            found = _named(found, labels.columns, "columns")
-        elif len(found) > dim:
-            found = _state(found, {*inputs, *([clock.name] if clock else [])} - {""}, [])
-        if len(found) != dim:
-            raise ValueError(
-                f"x must have {dim} column{'s' * (dim > 1)} of numbers, but has "
-                f"{', '.join(repr(column.name) for column in found)}; select the state, as in frame[['name']]"
-            )
-        x, labels = _stacked(found), labels.filled(Labels(_names(found)))
-    if u is not None and (driving := columns_of(u)) and len(driving) == 1 and len(inputs) == 1:
-        u = _stacked(driving)
-    t, labels = (t, labels) if t is None else _in_unit(t, declared, labels)
-    return x, t, u, labels
-
-
-def _is_names(value: Any) -> bool:
-    listed = isinstance(value, list | tuple) and len(value) > 0
-    return isinstance(value, str) or (listed and all(isinstance(item, str) for item in value))
-
-
-def _named(found: list[Column] | None, names: Any, argument: str) -> list[Column]:
-    if found is None:
-        raise TypeError(
-            f"{argument} names a column, but the data are no data frame; pass the values themselves"
-        )
-    by_name = {column.name: column for column in found}
-    wanted = [names] if isinstance(names, str | int) else list(names)
-    for name in wanted:
-        if str(name) not in by_name:
-            listed = ", ".join(map(repr, list(by_name)[:20]))
-            raise ValueError(f"{argument} names the column {name!r}, but the data have only {listed}")
-    return [by_name[str(name)] for name in wanted]
-
-
-def _state(found: list[Column], used: set[Any], notes: list[str]) -> list[Column]:
-    """Return the columns that hold measurements."""
-    state, left_out = list[Column](), list[str]()
-    for column in found:
-        if column.name in used and len(found) > 1:
-            continue
-        values = column.numbers()
-        if values is None or (len(found) > 1 and (column.counts_rows() or _is_clock(column, values))):
-            left_out.append(repr(column.name))
-        else:
-            state.append(Column(column.name, values))
-    if not state:
-        raise TypeError("the data have no column of numbers to fit; convert one, or name it with columns")
-    if left_out:
-        notes.append(f"not fitted, as text, times or row numbers: {', '.join(left_out)}")
-    return state
-
-
-def _is_clock(column: Column, values: np.ndarray) -> bool:
-    return len(values) > 2 and column.named_as_time()
-
-
-def _names(columns: list[Column]) -> tuple[str, ...]:
-    """Return their names, unless those are missing or only the positions."""
-    names = tuple(column.name for column in columns)
-    return names if all(names) and names != tuple(map(str, range(len(names)))) else ()
-
-
-def _stacked(columns: list[Column]) -> np.ndarray:
-    values = [column.numbers() for column in columns]
-    for column, numbers in zip(columns, values, strict=True):
-        if numbers is None:
-            raise TypeError(f"column {column.name!r} must hold real numbers; convert it, or leave it out")
-    return np.stack(values, 1)  # type: ignore[arg-type]
 
 
 def _matrix(name: str, value: Any) -> np.ndarray:

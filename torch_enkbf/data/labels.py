@@ -6,7 +6,10 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from streams.times import units
+from streams.times.values import as_stamps
 from torch_enkbf.data import dates
 
 
@@ -32,14 +35,14 @@ class Labels:
         if not isinstance(time_unit, str | None):
             raise TypeError(f"time_unit must be a name, such as 's' or 'day', not {time_unit!r}")
         if origin is not None:
-            stamp = dates.as_stamps(np.datetime64(origin) if isinstance(origin, str) else origin)
+            stamp = as_stamps(np.datetime64(origin) if isinstance(origin, str) else origin)
             origin = float(origin if stamp is None else dates.seconds_since(0.0, stamp))
             if not math.isfinite(origin):
                 raise ValueError("origin must be a date, or a finite number of seconds since 1970")
         names = [columns] if isinstance(columns, str) else () if columns is None else columns
         return cls(
             tuple(map(str, names)),
-            (dates.spelled(time_unit) or time_unit) if time_unit else None,
+            (units.time_unit(time_unit) or time_unit) if time_unit else None,
             origin,
             None if utc_offset is None else float(utc_offset),
         )
@@ -62,7 +65,7 @@ class Labels:
 
         Unless the labels say otherwise, they count in seconds, and dates from 1970.
         """
-        stamps = dates.as_stamps(times)
+        stamps = None if isinstance(times, Tensor) else as_stamps(times)
         if stamps is None:
             return times, self
         labels = self.filled(Labels(time_unit="s"))
@@ -72,10 +75,19 @@ class Labels:
                 f"or choose a time_unit from {', '.join(dates.SECONDS)}"
             )
         if stamps.dtype.kind == "M":
-            offset = _utc_offset(times) if labels.utc_offset is None else labels.utc_offset
+            offset = utc_offset_of(times) if labels.utc_offset is None else labels.utc_offset
             labels = replace(labels, origin=labels.origin or 0.0, utc_offset=offset)
         seconds = dates.seconds_since(labels.origin or 0.0, stamps, even_months=labels.time_unit != "s")
         return seconds / dates.SECONDS[labels.time_unit or "s"], labels
+
+    def converted(self, times: Any, unit: str | None) -> tuple[Any, "Labels"]:
+        """As ``count``, for times that may also be numbers in a ``unit`` of their own."""
+        if unit is None:
+            return self.count(times)
+        labels = self.filled(Labels(time_unit=unit))
+        if labels.unit_seconds is None or labels.time_unit == unit:
+            return times, labels
+        return times * (dates.SECONDS[unit] / labels.unit_seconds), labels
 
     def date(self, time: float) -> datetime | None:
         """Return the local date and time of day at ``time``, if times stand for dates."""
@@ -88,7 +100,7 @@ class Labels:
             return None
 
 
-def _utc_offset(times: Any) -> float | None:
+def utc_offset_of(times: Any) -> float | None:
     """Return that of the first date, if it has a zone."""
     if getattr(times, "ndim", 1) == 0:
         return None

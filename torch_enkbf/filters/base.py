@@ -12,10 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_enkbf.checks.checks import OVERVIEW, Checks
-from torch_enkbf.data import boundary, frames, validate
+from torch_enkbf.data import boundary, validate
 from torch_enkbf.data.buffer import SampleBuffer
 from torch_enkbf.data.clock import check_cycle
 from torch_enkbf.data.labels import Labels
+from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.data.steps import TIMES, Needs
 from torch_enkbf.filters import records, stored
 from torch_enkbf.filters.feed import Feeder, Rows
@@ -53,6 +54,7 @@ class Filter(nn.Module):
     _spans_outages = False  # whether data on the two sides of an outage are still compared
     _checks: Checks | None = None  # if set, its overview is among the summaries
     _forcing = Forcing()  # the trend and the cycles, which the pictures draw
+    _decision: Any = None  # how the last frame was read
 
     def __init__(
         self,
@@ -174,8 +176,11 @@ class Filter(nn.Module):
 
     def _checked(self, x: Any, t: Any, u: Any) -> tuple[Tensor, np.ndarray | None, Tensor | None, Labels]:
         labels = self._current.labels
-        if self._batch is None and not isinstance(x, Tensor | np.ndarray):
-            x, t, u, labels = frames.chunk(x, t, u, labels, self.dim, self.needs.inputs, self._dt is None)
+        if self._batch is None and (is_frame(x) or is_frame(t) or is_frame(u)):
+            from torch_enkbf.data.frame_stream import Stream, chunk  # which brings in Arrow
+
+            stream = Stream(labels, self._groups()[0].clock, self.dim, self.needs.inputs, self._dt is None)
+            x, t, u, labels, self._decision = chunk(x, t, u, stream, self._decision)
         else:
             t, labels = labels.count(t)
         x = boundary.samples("x", x, self.dim, self._batch, self._device)

@@ -74,6 +74,8 @@ class Catalogue:
         return self._read(vector, tuple(slice(0, count) for _ in vector.shape)).ravel()
 
     def _is_time(self, vector: Dataset) -> bool:
+        if vector.in_frame:  # A table's time is for the plan to find.
+            return False
         if is_declared_time(vector) or units.time_likeness(vector.name) == 3:
             return True
         words = units.words(vector.name)

@@ -56,6 +56,7 @@ class Container(Columnar):
             if options.dt is None and (options.time is None or choice.times):
                 self._find_clock(heading, contents, catalogue, choice, read)
         super().__init__(heading, self._rows)
+        self._mark_index([j for j, column in enumerate(self._columns) if column.dataset.index_name])
         if heading.step:
             heading.not_data |= {
                 j for j, cells in self.sample.columns.items() if _rises_by(cells, heading.step)
@@ -90,7 +91,7 @@ class Container(Columnar):
     def _heading(self, contents: Contents, catalogue: Catalogue, choice: Choice) -> Heading:
         datasets = [column.dataset for column in self._columns]
         paths = [column.dataset.path + catalogue.suffix(column) for column in self._columns]
-        names = [column.dataset.name + catalogue.suffix(column) for column in self._columns]
+        names = [(c.dataset.index_name or c.dataset.name) + catalogue.suffix(c) for c in self._columns]
         counts, group = Counter(names), choice.data[0].group
         heading = Heading(
             contents.format + (f", in {plain(group)}" if group else ""),
@@ -180,6 +181,9 @@ class Container(Columnar):
         return {column: block[tuple(offset)] for column, offset in zip(columns, offsets, strict=True)}
 
     def _cells(self, dataset: Dataset, stored: np.ndarray) -> pa.Array:
+        if dataset.in_frame and dataset.dtype.kind in "Mmb":
+            cells = to_arrow(stored.astype(dataset.dtype))
+            return cells.cast(pa.timestamp(cells.type.unit, dataset.zone)) if dataset.zone else cells
         if stored.dtype.kind not in "iuf":
             return to_arrow(stored)
         values = cf.unpack(dataset, stored)

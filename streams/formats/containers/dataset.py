@@ -25,6 +25,9 @@ class Dataset:
         chunks: The shape of the pieces that can only be read whole, if it is stored in such pieces.
         column: If it is one column of a stored matrix, the axis across the columns and its place on it.
         is_label: Whether it only labels or qualifies other data, as a coordinate or a quality flag does.
+        in_frame: Whether it is a column of a data frame; ``dtype`` is then the column's, not the stored one.
+        index_name: If it is that frame's index, its name.
+        zone: The time zone of its dates.
         fault: Why it cannot be read, as the rest of a sentence that starts with its name.
     """
 
@@ -38,6 +41,9 @@ class Dataset:
     column: tuple[int, int] | None = None
     is_label: bool = False
     fault: str | None = None
+    in_frame: bool = False
+    index_name: str | None = None
+    zone: str | None = None
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biufMmSUO" or self.dtype.itemsize > MAX_LINE_BYTES:

@@ -22,6 +22,8 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 class Hdf5(Container):
     """A dataset's key is its path in the file, and the names that lead to a field of its records."""
 
+    _as_before = False
+
     @contextmanager
     def _open(self) -> Iterator[tuple[Any, dict[str, Any]]]:
         """The file, and the datasets opened so far, as each has its own cache of chunks."""
@@ -55,7 +57,9 @@ class Hdf5(Container):
                     full = [lengths.get(dataset.coordinates.get(k, ""), 0) for k in range(len(dataset.shape))]
                     dataset.shape = tuple(map(max, dataset.shape, full))
         _add_neurodata(contents)
-        contents.datasets = list(with_frames(contents, lambda d: self._read(file, d, (slice(None),))))
+        contents.datasets = with_frames(
+            contents, lambda d: self._read(file, d, (slice(None),)), self._as_before
+        )
         return contents
 
     def _read(self, file: Any, dataset: Dataset, index: Index) -> np.ndarray:
@@ -70,6 +74,12 @@ class Hdf5(Container):
             return np.pad(values, lacking, constant_values=dataset.attributes["_FillValue"])
         inner = index[item.ndim :]  # A field can be an array itself.
         return values[(..., *inner)] if inner else values
+
+
+class FormerHdf5(Hdf5):
+    """Reads pandas' frames as the first release did, so that the positions that it saved can be taken up."""
+
+    _as_before = True
 
 
 def _lacking(dataset: Dataset, index: Index, read: tuple[int, ...]) -> list[tuple[int, int]] | None:
@@ -125,6 +135,8 @@ def datasets(path: str, item: Any) -> Iterator[Dataset]:
         for axis, scales in enumerate(item.attrs["DIMENSION_LIST"]):
             if len(scales):
                 coordinates[axis] = item.file[scales[0]].name.removeprefix("/")
+    if item.id.get_type().get_class() == h5py.h5t.BITFIELD:  # as PyTables stores booleans
+        stated.setdefault("value_type", "bool")
     if item.dtype.kind in "iuf" and item.fillvalue:
         stated.setdefault("_FillValue", item.fillvalue)
     pending: list[tuple[tuple[str, ...], np.dtype, tuple[int, ...]]] = [((), item.dtype, item.shape)]

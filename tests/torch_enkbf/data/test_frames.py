@@ -13,9 +13,8 @@ import torch
 
 import streams
 import torch_enkbf as enkbf
-from streams.times import units
 from tests.torch_enkbf.support import assert_close, path
-from torch_enkbf.data import dates, frames
+from torch_enkbf.data import frames
 
 N = 400
 X = np.ravel(path(1, N))
@@ -61,12 +60,6 @@ def test_the_times_and_their_unit_are_those_of_the_command_line(kind, unit, tmp_
         )
 
 
-def test_the_units_are_those_of_the_command_line():
-    assert {unit: float(seconds) for unit, seconds in units.SECONDS.items()} == dates.SECONDS
-    for name in ("Time (ps)", "t_ms", "elapsedHours", "years", "y", "d", "t [min]", "depth"):
-        assert dates.unit_in(name) == units.declared_unit(name)
-
-
 @pytest.mark.parametrize(
     "convert",
     [
@@ -93,7 +86,7 @@ def test_a_frame_gives_its_numbers(convert):
     table = frames.read(convert(frame), u="on")
     np.testing.assert_array_equal(np.c_[table.t, table.x, table.u], [[0, 1.5, 1], [1, np.nan, 0], [2, 3, 1]])
     assert (table.labels.columns, table.inputs, table.labels.time_unit) == (("a",), ("on",), "day")
-    assert "'sky', 'id'" in table.notes[1]
+    assert [note.rpartition(" ")[2] for note in table.notes] == ["sky", "id"]
 
 
 def test_arrays_and_steps():
@@ -106,7 +99,8 @@ def test_arrays_and_steps():
 
 @pytest.mark.parametrize("series", [pd.Series(X), pd.Series(X)[::2], pd.Series(X)[X > 0], pl.Series("a", X)])
 def test_row_numbers_are_no_times(series):
-    assert frames.read(series).t is None
+    with pytest.raises(ValueError, match="time step is not known"):
+        enkbf.fit(series)
     with pytest.raises(ValueError, match="time step is not known"):
         ou().update(series)
 
@@ -114,17 +108,17 @@ def test_row_numbers_are_no_times(series):
 @pytest.mark.parametrize(
     ("data", "options", "words"),
     [
-        ({"date": ["1/2/2020", "2/2/2020"], "a": [1, 2]}, {}, "text such as '1/2/2020'.*to_datetime"),
-        ({"from": DAYS[:2], "to": DAYS[1:3], "a": [1, 2]}, {}, "any of the columns 'from', 'to'"),
-        ({"a": [1, 2]}, {"columns": "b"}, "column 'b', but the data have only 'a'"),
-        ({"a": ["x", "y"]}, {}, "no column of numbers"),
+        ({"date": ["1/2/2020", "2/2/2020"], "a": [1, 2]}, {}, "such as '1/2/2020'.*to_datetime"),
+        ({"a": [1, 2]}, {"columns": "b"}, "no column 'b'; give columns= one of a"),
+        ({"a": ["x", "y"], "b": [True, False]}, {"dt": 1}, "no column of numbers"),
+        ({"a": [1, np.inf]}, {"dt": 1}, "row 2, column 'a'.*infinite.*NaN"),
         ({"a": [1, 2]}, {"t": [0, 1, 2]}, "one entry for each"),
         ({"a": [1, 2]}, {"t": DAYS[:2], "time_unit": "frame"}, "cannot be counted in 'frame'"),
     ],
 )
 def test_refusals(data, options, words):
     with pytest.raises((ValueError, TypeError), match=words):
-        frames.read(pd.DataFrame(data), **options)
+        enkbf.fit(pd.DataFrame(data), **options)
 
 
 def test_an_index_counts_in_seconds_as_dates_always_have_and_the_estimate_says_so(tmp_path):
@@ -182,9 +176,9 @@ def test_a_fleet_takes_series():
     assert (result.pooled.samples, result.pooled.time_unit, result.pooled.columns) == (2 * N, "s", ("a",))
 
 
-def test_pandas_is_not_imported_unasked():
+def test_arrays_import_neither_pandas_nor_arrow():
     code = (
         "import sys, numpy, torch_enkbf as e; f = e.EnKBF(e.models.OrnsteinUhlenbeck());"
-        "str(f([1.0, 2.0, 1.5], numpy.arange(3).astype('M8[D]'))); assert 'pandas' not in sys.modules"
+        "str(f([1.0, 2.0, 1.5], numpy.arange(3).astype('M8[D]'))); assert not {'pandas', 'pyarrow'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

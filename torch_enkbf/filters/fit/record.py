@@ -3,14 +3,16 @@
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
+from itertools import starmap
 from typing import IO, Any
 
 import numpy as np
 from torch import Tensor
 
-_MEMORY = 2**26  # bytes; a record that is no larger is read from its source only once
+from torch_enkbf.data.frames import check_chunk
+from torch_enkbf.data.rounded import Chunk, spread_out
 
-Chunk = tuple[Any, ...]  # x, t and u; the last two may be None
+_MEMORY = 2**26  # bytes; a record that is no larger is read from its source only once
 
 
 class Record:
@@ -18,14 +20,22 @@ class Record:
 
     Args:
         keep: Whether a short record is kept in memory, which spares reading it again.
+        spread: Whether stamps that repeat for want of digits are spread out, as a file's are by its reader.
+
+    Attributes:
+        last_stamp: The last one as it was given, if it was moved.
     """
 
-    def __init__(self, source: Iterable[Any], once: bool = False, keep: bool = True) -> None:
+    def __init__(
+        self, source: Iterable[Any], once: bool = False, keep: bool = True, spread: bool = False
+    ) -> None:
+        self._spread = spread
+        self.last_stamp: float | None = None
         self._source, self._kept, self._room = source, list[Chunk](), _MEMORY if keep else 0
         self._file: IO[bytes] | None = None
         self._chunks = self._rows = self._bytes = 0
         self._once, self._complete = once or isinstance(source, Iterator), False
-        self._unread = (chunk for chunk in map(_arrays, source) if len(chunk[0]))
+        self._unread = self._read()
         self.first = next(self._unread, None)
 
     def close(self) -> None:
@@ -38,6 +48,16 @@ class Record:
         if self._file is not None:
             return self._from_file(self._file)
         return iter(self._kept) if self._bytes <= self._room else self._from_source()
+
+    def _read(self) -> Iterator[Chunk]:
+        chunks = (chunk for chunk in starmap(_arrays, enumerate(self._source)) if len(chunk[0]))
+        return self._spread_out(chunks) if self._spread else chunks
+
+    def _spread_out(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        for (x, given, u), t in spread_out(chunks):
+            if not self._complete:
+                self.last_stamp = None if t is given else np.fmax.reduce(given, None).item()
+            yield x, t, u
 
     def _first_reading(self) -> Iterator[Chunk]:
         chunk = self.first
@@ -77,7 +97,7 @@ class Record:
     def _from_source(self) -> Iterator[Chunk]:
         """Rows that a file has gained since the first reading are left out, so that all models see the same."""
         left = self._rows
-        for chunk in map(_arrays, self._source):
+        for chunk in self._read():
             yield tuple(None if part is None else part[:left] for part in chunk)
             left -= len(chunk[0])
             if left <= 0:
@@ -87,10 +107,12 @@ class Record:
         )
 
 
-def _arrays(chunk: Any) -> Chunk:
+def _arrays(number: int, chunk: Any) -> Chunk:
     parts = chunk if isinstance(chunk, tuple | list) else (chunk,)
     if not 0 < len(parts) <= 3:
         raise TypeError("a source must yield x, (x, t) or (x, t, u)")
+    if number == 0:
+        check_chunk(parts[0])
     x, t, u = (_array(part) for part in (*parts, None, None)[:3])
     return x, t, u
 

@@ -1,0 +1,126 @@
+"""A data frame, read by the rules for files. It serves ``torch_enkbf``, whose arguments its messages name."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streams.errors import SourceError
+from streams.formats.columnar import simple
+from streams.formats.frames import Column, Frame
+from streams.options import Options
+from streams.series.clock import Clock
+from streams.series.plan import Plan
+from streams.series.rows import decode
+from streams.tables import numbers
+from streams.times import units
+
+# What a file's flags come to for a frame, in the order in which they are replaced.
+_CURES = {
+    r"give (--date-order \w+( or )?)+|give --date-order": "make them dates with to_datetime",
+    r"(list it under|give) --missing( inf|=\S+)?": "replace it with NaN",
+    r"name the decimal mark with --decimal.*|give --decimal": "convert the column to numbers",
+    "give --sort": "sort them",
+    "use fleet (with )?--group-by": "give fleet a frame for each",
+    r"use fleet --tracks \w+": "give fleet a series for each",
+    "give --reverse": "negate it",
+    "^found no time column": "the time step is not known: found no time column",
+    "--time": "t=",
+    "--inputs": "u=",
+    "--(columns|dt)": r"\1=",
+}
+
+
+def for_frames(message: str) -> str:
+    for flag, cure in _CURES.items():
+        message = re.sub(flag, cure, message)
+    return message
+
+
+@contextmanager
+def _naming_arguments() -> Iterator[None]:
+    try:
+        yield
+    except SourceError as error:
+        error.args = (for_frames(str(error)),)
+        raise
+
+
+class Values(NamedTuple):
+    """A frame's rows in their own order. One that has no time is NaN throughout.
+
+    Attributes:
+        x: The states and then the inputs.
+        t: NumPy's dates or durations, or numbers; None if no column gives the time.
+        unit: The unit of those numbers, if their column states one.
+    """
+
+    x: np.ndarray
+    t: np.ndarray | None
+    unit: str | None
+
+
+class Reading:
+    """What the rules make of a frame, to be applied to it and to any later one with the same columns.
+
+    Attributes:
+        unit: The unit that suits the times, if one is known.
+    """
+
+    def __init__(self, frame: Frame, **options: Any):
+        with _naming_arguments():
+            self.plan = plan = Plan(frame, Options(**options), frame)
+        stated = frame.columns[plan.time[0]].unit if plan.time and not plan.months else None
+        self.unit = stated or plan.unit
+
+    def read(self, frame: Frame, after: float | None = None) -> Values:
+        """``after`` is the last time so far in seconds, from which times of day run on past midnight."""
+        plan = self.plan
+        with _naming_arguments():
+            blocks = [decode(table, plan, strict=True) for table in frame.tables(plan.wanted)]
+        x, places = np.concatenate([b.x for b in blocks]), np.concatenate([b.places for b in blocks]) - 1
+        t, unit = None, None
+        if plan.stamps:
+            t = self._times(np.concatenate([b.stamps for b in blocks]), after)
+            unit = None if t.dtype.kind in "mM" else plan.stamps.unit or plan.unit
+        if len(x) < frame.rows and not plan.months:
+            x, t = _put(x, places, frame.rows), None if t is None else _put(t, places, frame.rows)
+        return Values(x, t, unit)
+
+    def _times(self, stamps: np.ndarray, after: float | None) -> np.ndarray:
+        kind = self.plan.stamps
+        assert kind is not None
+        if stamps.ndim == 1:
+            return stamps
+        whole, rest = stamps.T
+        if not kind.calendar:
+            return whole + rest / 1e9 if rest.any() else whole
+        if kind.natural_unit == "month":
+            return (whole // units.MONTH).astype("M8[M]")
+        if kind.of_day and len(whole):
+            order = slice(None, None, -1 if self.plan.flip else 1)
+            whole = Clock(instant=None if after is None else int(after)).past_midnight(whole[order])[order]
+        seconds = units.SECONDS[kind.unit or "s"]
+        # Nanoseconds reach only 292 years from 1970.
+        tick = "ns" if np.abs(whole).max(initial=0) * float(seconds) < 9e9 else "us"
+        ticks = int(seconds / units.SECONDS[tick])
+        return (whole * ticks + rest * ticks // 10**9).astype(f"{'M' if kind.dated else 'm'}8[{tick}]")
+
+
+def as_numbers(column: Column) -> np.ndarray:
+    """The cells as floats, with NaN for missing ones."""
+    cells = simple(column.cells)
+    if numbers.may_hold_numbers(cells):
+        values, bad = numbers.to_floats(cells, numbers.Style())
+        if not bad.any():
+            return values
+    raise TypeError(f"column {column.name!r} must hold real numbers; convert it, or leave it out")
+
+
+def _put(values: np.ndarray, places: np.ndarray, rows: int) -> np.ndarray:
+    timed = values.dtype.kind in "mM"
+    full = np.full((rows, *values.shape[1:]), "NaT" if timed else np.nan, values.dtype if timed else float)
+    full[places] = values
+    return full
