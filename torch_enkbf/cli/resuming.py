@@ -100,11 +100,11 @@ def reserved(path: Path) -> Iterator[None]:
 
 
 def recall_header(path: Path, source: Any) -> None:
-    """Tell a followed file the names of its columns, which it may have lost when it was rotated."""
+    """Tell a source how it was read before, and a followed file the names that it lost when it was rotated."""
     from torch_enkbf.filters.checkpoint import read_extra
 
     with suppress(OSError, ValueError, LookupError, TypeError):  # Resuming says what is wrong with the file.
-        source.recall_header(read_extra(path)["source"])
+        source._recall(read_extra(path)["source"])
 
 
 def _unwritable(path: Path, error: OSError) -> ValueError:

@@ -93,8 +93,7 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
         stack.callback(source.close)
         if running.checkpoint is not None:
             stack.enter_context(reserved(running.checkpoint))
-            if hasattr(source, "recall_header"):
-                recall_header(running.checkpoint, source)
+            recall_header(running.checkpoint, source)
         if source.live and sys.stderr.isatty() and not output.quiet:
             terminal.note(f"listening to {source.address}; Ctrl-C ends the run and prints the result")
         if not await_columns(source, signals):
