@@ -78,6 +78,7 @@ def fit(
         ('settled', True)
     """
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     if _is_source(data):
         if any(value is not None for value in (t, u, columns, time_unit)):
             raise ValueError("a source brings its own t, u, columns and time_unit: give them to streams.open")
@@ -86,7 +87,9 @@ def fit(
     else:
         table = frames.read(data, t, u, dt=dt, columns=columns, time_unit=time_unit)
         chunks, inputs, notes, dt = _Slices(table.x, table.t, table.u), table.inputs, table.notes, table.dt
-    with closing(Record(chunks, keep=not isinstance(chunks, _Slices))) as record:
+        doubts = table.warnings
+    own_clock = hasattr(chunks, "report")  # the reader of a file has spread its stamps
+    with closing(Record(chunks, keep=not isinstance(chunks, _Slices), spread=not own_clock)) as record:
         if record.first is None:
             raise ValueError("there are no samples to fit")
         x, times, given = record.first
@@ -120,7 +123,10 @@ def fit(
             **named,
         )
         result = fitted(record, searchable(recipe), labels, notes)
-    for sentence in result.warnings:
+    if record.last_stamp is not None:  # The next stamps will be rounded too, and must not lie in the past.
+        clock = result.filter._groups()[0].clock
+        clock.stamp = min(clock.stamp, record.last_stamp)
+    for sentence in (*doubts, *result.warnings):
         warnings.warn(sentence, EstimateWarning, stacklevel=2)
     return result
 
@@ -150,7 +156,7 @@ def fitted(
         search = Search(Despiked(record, spikes), labels, tell)
         first = search.run(start)
     last = search.best(first)
-    steps = [f"{note[0].upper()}{note[1:]}." for note in notes if not note.startswith("the time is")]
+    steps = [f"{note[0].upper()}{note[1:]}." for note in notes]
     steps += [spikes_step(spikes)] if spikes else []
     steps += steps_of(search, recipe, last, labels)
     estimate = search.cleared(last)
