@@ -84,7 +84,7 @@ class Reading:
         t, unit = None, None
         if plan.stamps:
             t = self._times(np.concatenate([b.stamps for b in blocks]), after)
-            unit = None if t.dtype.kind in "mM" else plan.stamps.unit or plan.unit
+            unit = None if t.dtype.kind in "mM" else plan.stamps.unit or self.unit
         if len(x) < frame.rows and not plan.months:
             x, t = _put(x, places, frame.rows), None if t is None else _put(t, places, frame.rows)
         return Values(x, t, unit)

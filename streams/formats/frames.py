@@ -12,7 +12,7 @@ from streams.times.values import as_stamps, coarse_unit, is_missing
 
 
 class Column(NamedTuple):
-    """``name`` is empty if it has none. ``unit`` is that of periods that are whole months or years."""
+    """``name`` is empty if it has none. ``unit`` is one that its type implies, as that of monthly periods does."""
 
     name: str
     cells: pa.Array
@@ -66,6 +66,11 @@ def column(name: str, values: Any) -> Column:
         values = as_stamps(values)
     if isinstance(values, np.ndarray):
         unit = coarse_unit(values)
+        if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in (
+            "ps",
+            "fs",
+        ):  # too fine for Arrow
+            return Column(name, pa.array(values / np.timedelta64(1, "ns") * 1e-9, from_pandas=True), unit="s")
         if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] not in ("ms", "us", "ns"):
             values = values.astype("M8[M]" if unit else "M8[s]")
         return Column(name, to_arrow(values), unit=unit)

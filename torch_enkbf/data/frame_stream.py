@@ -99,7 +99,7 @@ def chunk(
         try:
             decision = _decided(frame, options, stream, decision)
         except SourceError:
-            if "dt" in options or not _lacks_times(frame):
+            if "dt" in options or not _lacks_times(frame, options["columns"]):
                 raise
             blank = np.full((frame.rows, stream.dim + len(stream.inputs)), np.nan)
             u = blank[:, stream.dim :] if "inputs" in options else u
@@ -175,7 +175,9 @@ def _decided(frame: Frame, options: dict[str, Any], stream: Stream, before: Deci
         timing = _timing(Frame(early), options, start)
         _check_same_times(before.timing, timing, Frame(before.early), start)
     young = "dt" not in options and rows - start.rows < _YOUNG
-    return Decision(timing, request, start, rows, early if young else None)
+    # The cells are copied, as the caller may fill its frame again.
+    kept = [part._replace(cells=pa.concat_arrays([part.cells])) for part in early] if young else None
+    return Decision(timing, request, start, rows, kept)
 
 
 def _timing(frame: Frame, options: dict[str, Any], stream: Stream) -> Timing:
@@ -240,12 +242,12 @@ def _check_same_times(before: Timing, now: Timing, taken: Frame, start: Stream) 
         )
 
 
-def _lacks_times(frame: Frame) -> bool:
-    """Whether a column of times is there, but has none in these rows."""
+def _lacks_times(frame: Frame, state: list[int]) -> bool:
+    """Whether columns of times are there, but have none in these rows."""
     survey = _survey(frame)
-    clocks = (
-        j
+    kinds = {
+        survey.kind(j)
         for j, cells in survey.cells.items()
-        if pa.types.is_temporal(cells.type) or units.time_likeness(survey.names[j]) > 1
-    )
-    return any(survey.kind(j) == "empty" for j in clocks)
+        if j not in state and (pa.types.is_temporal(cells.type) or units.time_likeness(survey.names[j]) > 1)
+    }
+    return kinds == {"empty"}

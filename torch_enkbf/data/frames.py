@@ -104,6 +104,8 @@ def _by_the_rules(
     framed, labels = is_frame(table.x), table.labels
     found = columns_of(table.x) if framed else []
     own = [j for j, part in enumerate(found) if not part.is_index]
+    if framed and not own:
+        raise TypeError("the data have no column of numbers to fit")
     time = positions(found, t) if is_names(t) else None
     if time is None and t is not None:
         found.append(times_column(t))

@@ -43,7 +43,14 @@ def paired(name: str, values: Any, data: Any, times: Any = None) -> Any:
     found = (at >= 0) | (rows.isna() if rows.nlevels == 1 else False)
     if found.all():
         return values.iloc[at]
-    if own.equals(pd.RangeIndex(len(rows))):  # pandas' default says nothing of the rows
+    # A mere count says nothing of the rows, and the index of one row of a frame holds the columns' names.
+    default = pd.RangeIndex(len(rows))
+    counted = _counts(own) and (
+        own.equals(default) or not _counts(rows) or (rows.equals(default) and not found.any())
+    )
+    if (counted and len(own) == len(rows)) or (
+        len(rows) == values.ndim == 1 and own.inferred_type == "string"
+    ):
         return values
     fault = f"has no row labelled {rows[found.argmin()]}" if own.is_unique else "repeats labels"
     raise ValueError(

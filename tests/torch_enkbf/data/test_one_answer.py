@@ -2,6 +2,7 @@
 
 import io
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -113,7 +114,7 @@ def test_any_chunks_give_that_answer_also_after_a_checkpoint(table, cuts, polars
     ends = sorted([1, 2, *cuts, *(min(cut + 1, N) for cut in cuts), N])
     for start, end in zip([0, *ends], ends, strict=False):
         filt.update(pl.from_pandas(plain(frame))[start:end] if polars else frame.iloc[start:end])
-        filt = reloaded(filt) if reload else filt
+        filt = reloaded(filt) if reload else pickle.loads(pickle.dumps(filt))
     assert filt.labels.columns == ("b", "a")
     assert_close(filt.estimate().mean, expected(frame, step).mean)
 
@@ -174,9 +175,9 @@ def test_a_row_without_a_time_is_skipped_in_any_chunk():
 
 @pytest.fixture(scope="module")
 def rounded():
-    """A path of rate 1 at 40 samples a second, with stamps to a tenth of a second."""
-    x, t = next(iter(streams.OrnsteinUhlenbeck(-1.0, duration=400, dt=0.025, seed=1)))
-    return x[:, 0].numpy(), np.floor(t.numpy() * 10 + 1e-6) / 10
+    """A path of rate 3 at ten samples a second, with stamps in whole seconds."""
+    x, t = next(iter(streams.OrnsteinUhlenbeck(-3.0, duration=1500, dt=0.1, seed=1)))
+    return x[:, 0].numpy(), np.floor(t.numpy() + 1e-6)
 
 
 def test_rounded_stamps_are_spread_as_in_a_file(rounded, tmp_path):
@@ -184,11 +185,11 @@ def test_rounded_stamps_are_spread_as_in_a_file(rounded, tmp_path):
     frame = pd.DataFrame({"t": t, "x": x})
     frame.to_csv(tmp_path / "a.csv", index=False)
     wanted = enkbf.fit(streams.open(tmp_path / "a.csv"))
-    assert wanted.names == ("rate", "offset") and wanted["rate"].lower < 1 < wanted["rate"].upper
+    assert wanted.names == ("rate", "offset") and wanted["rate"].lower < 3 < wanted["rate"].upper
     pieces = [(x[k : k + 700], t[k : k + 700]) for k in range(0, len(x), 700)]
     for result in (enkbf.fit(x, t=t), enkbf.fit(frame), enkbf.fit(pieces)):
         assert_close(result.mean, wanted.mean)
-    in_nanoseconds = enkbf.fit(x, t=np.round(t * 10).astype(int) * 10**8 + 17 * 10**17)
+    in_nanoseconds = enkbf.fit(x, t=t.astype(int) * 10**9 + 17 * 10**17)
     assert in_nanoseconds["rate"].mean * 1e9 == pytest.approx(wanted["rate"].mean, rel=1e-3)
 
 
@@ -223,6 +224,18 @@ def test_inputs_are_paired_by_their_index(run):
     assert_close(run(X[:, 0], t=DAYS, u=longer).mean, wanted)
     assert_close(run(x, t=DAYS.to_series()[::-1], u=longer).mean, wanted)
     assert_close(run(framed, u=pd.Series(X[:, 1])[::-1]).mean, wanted)
+
+
+def test_an_index_that_names_no_rows_pairs_by_position():
+    x, u = pd.DataFrame({"x": X[:, 0]}, DAYS), pd.DataFrame({"u": X[:, 1]})
+    filt = forced()
+    filt.update(x[:1], u=u.iloc[0])
+    filt.update(x[1:50], u=u[1:50])
+    assert_close(filt(x[50:], u=u["u"][50:]).mean, forced()(x, u=X[:, 1]).mean)
+
+
+def test_durations_finer_than_nanoseconds():
+    assert fitted(X[:, 0], t=K.astype("m8[ps]")).time == pytest.approx((N - 1) * 1e-12, abs=0)
 
 
 def test_frames_as_the_chunks_of_a_source_may_hold_only_the_state():
