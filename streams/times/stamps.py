@@ -116,9 +116,9 @@ class Stamps:
             )
         size = abs(float(np.median(values)))
         self.exact = _LARGE <= size < 9e18
-        # A count of nanoseconds from 0 passes through the range of epochs, so the low end has to agree.
-        low, middle = (epoch_unit(float(value), self.unit) for value in np.quantile(values, [0.1, 0.5]))
-        epoch = epoch or (middle if low == middle else None)
+        # A count of nanoseconds from 0 passes through the range of epochs, but its quartile is half its median.
+        quartile, median = np.quantile(values, [0.25, 0.5]).tolist()
+        epoch = epoch or (epoch_unit(median, self.unit) if quartile > 0.6 * median else None)
         if epoch not in (None, "none"):
             self.kind, self.dated = f"epoch {epoch}", True
             self.unit, self.natural_unit, self.calendar, self.exact = epoch, "s", True, True

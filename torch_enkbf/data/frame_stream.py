@@ -111,9 +111,8 @@ def chunk(
     if is_frame(t) and len(t) and labels.origin is not None and as_stamps(t) is None:
         # The stream has dates, so this series may spell them as text or digits, or count from 1970.
         frame = Frame.of_times(times_column(t))
-        values, t, labels = _timing(frame, {"time": [0], "columns": [1]}, stream).read(
-            frame, stream._replace(labels=labels)
-        )
+        timing = _timing(frame, {"time": [0], "columns": [1]}, stream)
+        values, t, labels = timing.read(frame, stream._replace(labels=labels))
         given = values.t
     u = paired("u", u, data, given)
     if is_frame(u) and len(stream.inputs) == 1 and np.shape(u)[1:] in ((), (1,)):
@@ -136,12 +135,14 @@ def _state(frame: Frame, options: dict[str, Any], stream: Stream, before: Decisi
         return own
     if before is not None and stream.rows and before.request[0] == _layout(frame):
         return before.timing.reading.plan.data
-    found = []
+    found, driving = [], [j for j in own if names[j] in stream.inputs]
     with suppress(SourceError):
-        found = Reading(frame, **options | {"dt": None if "time" in options else 1.0}).plan.data
+        found = Reading(
+            frame, **options | {"dt": None if "time" in options else 1.0, "inputs": driving}
+        ).plan.data
     # A row or two cannot show that "t" is a clock, that "i" is no counter, or that an empty column will fill,
     # but the filter's dimension can.
-    survey, named = _survey(frame), [*options.get("time", ()), *options.get("inputs", ())]
+    survey, named = _survey(frame), [*options.get("time", ()), *driving]
     free = [j for j in own if j not in named and j not in calendar_fields(survey, [j])]
     floats = [j for j in free if pa.types.is_floating(survey.cells[j].type)]
     found = sorted({*found, *(j for j in floats if survey.kind(j) == "empty")})

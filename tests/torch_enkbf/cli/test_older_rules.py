@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from streams.formats.containers.hdf5 import Hdf5
+from streams.times.stamps import Stamps
 from tests.torch_enkbf.data.stores import to_hdf
 
 HOURS = pd.date_range("2020-09-01", periods=300, freq="h", unit="ns")
@@ -21,7 +22,8 @@ def calendar(rows, older):
 
 def nanoseconds(rows, older):
     pd.DataFrame({"t": np.arange(300) * 10**10, "x": X})[:rows].to_csv("data", index=False)
-    older.setattr("streams.times.stamps.epoch_unit", lambda *_: "ms")
+    describe = Stamps._describe_numbers
+    older.setattr(Stamps, "_describe_numbers", lambda self, sample, _: describe(self, sample, "ms"))
 
 
 def store(rows, older):

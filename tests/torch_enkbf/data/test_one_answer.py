@@ -229,7 +229,7 @@ def test_inputs_are_paired_by_their_index(run):
 def test_an_index_that_names_no_rows_pairs_by_position():
     x, u = pd.DataFrame({"x": X[:, 0]}, DAYS), pd.DataFrame({"u": X[:, 1]})
     filt = forced()
-    filt.update(x[:1], u=u.iloc[0])
+    filt.update(x[:1].assign(u=0.5), u=u.iloc[0])
     filt.update(x[1:50], u=u[1:50])
     assert_close(filt(x[50:], u=u["u"][50:]).mean, forced()(x, u=X[:, 1]).mean)
 
