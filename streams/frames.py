@@ -1,8 +1,7 @@
 """A data frame, read by the rules for files. It serves ``torch_enkbf``, whose arguments its messages name."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,9 @@ from streams.series.clock import Clock
 from streams.series.plan import Plan
 from streams.series.rows import decode
 from streams.tables import numbers
+from streams.tables.table import Table
 from streams.times import units
+from streams.times.stamps import Stamps
 
 # What a file's flags come to for a frame, in the order in which they are replaced.
 _CURES = {
@@ -23,6 +24,7 @@ _CURES = {
     r"(list it under|give) --missing( inf|=\S+)?": "replace it with NaN",
     r"name the decimal mark with --decimal.*|give --decimal": "convert the column to numbers",
     "give --sort": "sort them",
+    ", --time or --group-by": " or --time",
     "use fleet (with )?--group-by": "give fleet a frame for each",
     r"use fleet --tracks \w+": "give fleet a series for each",
     "give --reverse": "negate it",
@@ -39,13 +41,8 @@ def for_frames(message: str) -> str:
     return message
 
 
-@contextmanager
-def _naming_arguments() -> Iterator[None]:
-    try:
-        yield
-    except SourceError as error:
-        error.args = (for_frames(str(error)),)
-        raise
+class FrameError(SourceError, TypeError):
+    """A frame cannot be read. Its columns may be of the wrong type or hold wrong values, so this is either error."""
 
 
 class Values(NamedTuple):
@@ -70,28 +67,39 @@ class Reading:
     """
 
     def __init__(self, frame: Frame, **options: Any):
-        with _naming_arguments():
+        try:
             self.plan = plan = Plan(frame, Options(**options), frame)
+        except SourceError as error:
+            raise FrameError(for_frames(str(error))) from None
+        self._wanted = list(plan.wanted)
         stated = frame.columns[plan.time[0]].unit if plan.time and not plan.months else None
         self.unit = stated or plan.unit
 
-    def read(self, frame: Frame, after: float | None = None) -> Values:
+    @property
+    def is_sure(self) -> bool:
+        """Whether more than the run of its values shows the clock to be one."""
+        survey, clock = self.plan.survey, self.plan.clock
+        return len(clock) > 1 or any(
+            survey.kind(j) == "dates" or units.time_likeness(survey.names[j]) > 1 for j in clock
+        )
+
+    def read(self, columns: Sequence[Column], after: float | None = None) -> Values:
         """``after`` is the last time so far in seconds, from which times of day run on past midnight."""
-        plan = self.plan
-        with _naming_arguments():
-            blocks = [decode(table, plan, strict=True) for table in frame.tables(plan.wanted)]
-        x, places = np.concatenate([b.x for b in blocks]), np.concatenate([b.places for b in blocks]) - 1
-        t, unit = None, None
-        if plan.stamps:
-            t = self._times(np.concatenate([b.stamps for b in blocks]), after)
+        plan, count = self.plan, len(columns[0].cells)
+        table = Table({j: simple(columns[j].cells) for j in self._wanted}, np.arange(1, count + 1))
+        try:
+            rows = decode(table, plan, strict=True)
+        except SourceError as error:
+            raise FrameError(for_frames(str(error))) from None
+        x, t, unit = rows.x, None, None
+        if plan.stamps and rows.stamps is not None:
+            t = self._times(rows.stamps, plan.stamps, after)
             unit = None if t.dtype.kind in "mM" else plan.stamps.unit or self.unit
-        if len(x) < frame.rows and not plan.months:
-            x, t = _put(x, places, frame.rows), None if t is None else _put(t, places, frame.rows)
+        if len(x) < count and not plan.months:
+            x, t = _put(x, rows.places - 1, count), None if t is None else _put(t, rows.places - 1, count)
         return Values(x, t, unit)
 
-    def _times(self, stamps: np.ndarray, after: float | None) -> np.ndarray:
-        kind = self.plan.stamps
-        assert kind is not None
+    def _times(self, stamps: np.ndarray, kind: Stamps, after: float | None) -> np.ndarray:
         if stamps.ndim == 1:
             return stamps
         whole, rest = stamps.T
@@ -102,10 +110,10 @@ class Reading:
         if kind.of_day and len(whole):
             order = slice(None, None, -1 if self.plan.flip else 1)
             whole = Clock(instant=None if after is None else int(after)).past_midnight(whole[order])[order]
-        seconds = units.SECONDS[kind.unit or "s"]
+        seconds = float(units.SECONDS[kind.unit or "s"])
         # Nanoseconds reach only 292 years from 1970.
-        tick = "ns" if np.abs(whole).max(initial=0) * float(seconds) < 9e9 else "us"
-        ticks = int(seconds / units.SECONDS[tick])
+        tick, per_second = ("ns", 1e9) if np.abs(whole).max(initial=0) * seconds < 9e9 else ("us", 1e6)
+        ticks = round(seconds * per_second)
         return (whole * ticks + rest * ticks // 10**9).astype(f"{'M' if kind.dated else 'm'}8[{tick}]")
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streams.chunk import AnyChunk
-from streams.errors import SourceError
+from streams.errors import SourceError, listing
 from streams.files.reader import explaining_damage, file_name, read_rows, rows_in_order
 from streams.formats.containers.hdf5 import FormerHdf5, Hdf5
 from streams.formats.detection import open_reader
@@ -119,6 +120,7 @@ class Replay(Source):
         blocks, self._resumed = self._resumed, None
         if blocks is None:
             self._restart()
+            self._warn_of_former_reading(plan)
             blocks = (block and (block, 0) for block in self._blocks(self._open(plan)(None), plan))
         for item in blocks:
             if item is None:
@@ -183,6 +185,34 @@ class Replay(Source):
                     return
         self._reader = present[0]
         self._plan = self._as_saved(present[1], self._planned)
+
+    def _warn_of_former_reading(self, plan: Plan) -> None:
+        """A half-life, a period or a model may count on how the first release read a pandas store."""
+        if type(self._reader) is not Hdf5 or not self._reader.holds_frame or self._saved_settings:
+            return
+        try:
+            with explaining_damage():
+                reader = FormerHdf5(self._path, self._options)
+                former = Plan(reader, self._options, reader)
+        except SourceError:
+            return
+        kept = [name for name in former.columns if name in plan.columns]
+        changes = []
+        if former.unit != plan.unit:
+            changes.append(
+                f"the unit, now {plan.unit or 'none'} and once {former.unit or 'none'} (--time-unit)"
+            )
+        by_index = former.time_name == "index" and plan.time == [plan.heading.index]
+        if former.time_name != plan.time_name and not by_index:
+            changes.append(f"the time, now {plan.time_name} and once {former.time_name} (--time)")
+        if kept != [name for name in plan.columns if name in kept]:
+            changes.append(f"the order of the columns, once {listing(kept)} (--columns)")
+        if changes:
+            warnings.warn(
+                f"a pandas store is read like any other table, which changes {'; '.join(changes)}; "
+                "give the option to choose",
+                stacklevel=2,
+            )
 
     def _planned(self, options: Options) -> Plan:
         return Plan(self._reader, options, None if self.live else self._reader)

@@ -44,6 +44,7 @@ class Parquet(Columnar):
         names = [*self._names, self._range[0]] if self._range else self._names
         super().__init__(Heading("Parquet", names), metadata.num_rows, _bulky(schema, wide))
         self._mark_index([len(self._names)] if self._range else _index_levels(schema))
+        _mark_clock(self)
 
     def _batches(self, columns: list[int], start: int, size: int) -> Iterator[tuple[int, Sequence[pa.Array]]]:
         names, first = [self._names[j] for j in columns if j < len(self._names)], 0
@@ -83,6 +84,7 @@ class Arrow(Columnar):
         wide = {name for name in texts if name.casefold() not in named and not time_likeness(name)}
         super().__init__(Heading("Arrow", schema.names), bulky=_bulky(schema, wide))
         self._mark_index(_index_levels(schema))
+        _mark_clock(self)
 
     def _batches(self, columns: list[int], start: int, size: int) -> Iterator[tuple[int, Sequence[pa.Array]]]:
         first, place = 0, {j: k for k, j in enumerate(sorted(columns))}
@@ -124,6 +126,18 @@ def _unpacked_bytes(body: pa.Buffer | bytes) -> int:
     words = np.frombuffer(body, "<u8", min(len(body), _BATCH_BYTES * 8) // 8)
     marks = words.view("<u4")[2::2]
     return sum(words[:-1][(marks == _LZ4) | (marks == _ZSTD)].tolist())
+
+
+def _mark_clock(reader: Columnar) -> None:
+    """An unnamed index of rising fractions goes before any column that is not named as the time."""
+    heading, j = reader.heading, reader.heading.index
+    if j is None or any(time_likeness(name) > 1 for name in heading.names):
+        return
+    cells = reader.sample.columns[j]
+    if _UNNAMED_INDEX.fullmatch(heading.names[j]) and pa.types.is_floating(cells.type):
+        values = cells.to_numpy(zero_copy_only=False)
+        if np.all(np.diff(values) >= 0) and np.any(values % 1):
+            heading.clock = j
 
 
 def _stored_index(schema: pa.Schema) -> list[Any]:

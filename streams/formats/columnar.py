@@ -52,10 +52,9 @@ class Columnar:
     def _mark_index(self, levels: Sequence[int]) -> None:
         """The index of a pandas frame is never data, and may be the time unless it counts the rows."""
         self.heading.not_data |= set(levels)
-        if len(levels) == 1 and not _counts_rows(
-            self.heading.names[levels[0]], self.sample.columns[levels[0]]
-        ):
-            self.heading.index = levels[0]
+        for j in levels if len(levels) == 1 else ():
+            if not _counts_rows(self.heading.names[j], self.sample.columns[j]):
+                self.heading.index = j
 
     @staticmethod
     def _block_rows(columns: int) -> int:
@@ -107,6 +106,8 @@ def _placeholder(kind: pa.DataType, rows: int) -> pa.Array:
 
 def simple(cells: pa.Array) -> pa.Array:
     """Text of every kind as plain strings; decimals too, which keeps their digits."""
+    if pa.types.is_primitive(cells.type) and not pa.types.is_null(cells.type):
+        return cells
     if pa.types.is_dictionary(cells.type):
         cells = simple(cells.dictionary).take(cells.indices)
     kinds = (pa.types.is_large_string, pa.types.is_decimal, pa.types.is_null)

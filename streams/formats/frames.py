@@ -21,21 +21,21 @@ class Column(NamedTuple):
 
 
 class Frame(Columnar):
-    """Columns of one length, in memory."""
+    """Columns of one length, in memory, as a table that the rules can survey."""
 
     def __init__(self, columns: Sequence[Column]):
-        self.columns, self.rows = list(columns), len(columns[0].cells)
+        self.columns = list(columns)
         names = [column.name or "index" * column.is_index for column in columns]
-        super().__init__(Heading("data frame", names), self.rows)
+        super().__init__(Heading("data frame", names, in_memory=True), len(columns[0].cells))
         self._mark_index([j for j, column in enumerate(columns) if column.is_index])
-
-    @classmethod
-    def of_times(cls, times: Column) -> "Frame":
-        """The times, and beside them a stand-in for the data."""
-        return cls([times, Column("", times.cells.is_valid())])
 
     def _batches(self, columns: list[int], start: int, size: int) -> Iterator[tuple[int, Sequence[pa.Array]]]:
         yield 0, [self.columns[j].cells for j in columns]
+
+
+def beside_stand_in(times: Column) -> list[Column]:
+    """The times, and a column that stands for the data."""
+    return [times, Column("", times.cells.is_valid())]
 
 
 def columns_of(data: Any, index: bool = True) -> list[Column]:
@@ -62,16 +62,17 @@ def times_column(times: Any) -> Column:
 
 def column(name: str, values: Any) -> Column:
     """A vector of any of those libraries, or NumPy's dates or durations."""
-    if hasattr(getattr(values, "dtype", None), "freq"):
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
+        return Column(name, pa.array(np.asarray(values), from_pandas=True))
+    if hasattr(dtype, "freq"):
         values = as_stamps(values)
     if isinstance(values, np.ndarray):
         unit = coarse_unit(values)
-        if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in (
-            "ps",
-            "fs",
-        ):  # too fine for Arrow
+        tick = np.datetime_data(values.dtype)[0]
+        if values.dtype.kind == "m" and tick in ("ps", "fs"):  # too fine for Arrow
             return Column(name, pa.array(values / np.timedelta64(1, "ns") * 1e-9, from_pandas=True), unit="s")
-        if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] not in ("ms", "us", "ns"):
+        if values.dtype.kind == "M" and tick not in ("ms", "us", "ns"):
             values = values.astype("M8[M]" if unit else "M8[s]")
         return Column(name, to_arrow(values), unit=unit)
     try:
@@ -85,4 +86,5 @@ def column(name: str, values: Any) -> Column:
         if (stamps := as_stamps(values)) is not None:
             return column(name, stamps)
         values = pa.array([None if is_missing(cell) else str(cell) for cell in values], pa.string())
-    return Column(name, values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values)
+    cells = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    return Column(name, cells.storage if isinstance(cells, pa.ExtensionArray) else cells)

@@ -28,6 +28,7 @@ class Plan(Selection):
         first_stamp: The stamp of the first sample, if the first rows show it.
         scale: What stamps are multiplied by, negative for ages.
         flip: Whether the last row is the first sample.
+        one_way: Whether the times of the first rows only rise, or only fall.
         sort: Whether the rows of each track have to be sorted by time.
     """
 
@@ -45,6 +46,7 @@ class Plan(Selection):
         self.time_name = " ".join(names[j] for j in self.time) or None
         self.stamps: Stamps | None = None
         self.first_stamp: np.ndarray | None = None
+        self.one_way = True
         self.scale, self.flip, self.sort, self.step = Fraction(1), options.reverse, False, options.dt
         self.unit = options.time_unit and (units.time_unit(options.time_unit) or options.time_unit)
         if self.guessed and self._roles in _YEARLY and all(names[j] == str(j) for j in self.time):
@@ -112,6 +114,7 @@ class Plan(Selection):
         # Times that repeat all along are those of several series, which sorting would mix.
         shuffled = is_shuffled(moves) and not stamps.of_day and np.mean(ordered == 0) < 0.2
         self.sort = self.options.sort or bool(shuffled and tracks is not None)
+        self.one_way = not (np.any(moves > 0) and np.any(moves < 0))
         if self.sort and not self.time:
             raise SourceError(
                 f"the rows have to be sorted by {quote(name)}, which --dt sets aside; leave out --dt"

@@ -49,6 +49,7 @@ class Selection:
         clock: The columns that hold a time, with their roles, even if ``dt`` takes their place.
         time: The positions of the columns that give the time; none if ``dt`` does.
         guessed: Whether those were found, and not named.
+        by_fineness: Whether only their values put them before another clock.
         group: The position of the column that names the track, or None.
         tracks: For each of the first rows, the number of its track, or None.
         months: How to unfold a table of a year a row, or None.
@@ -99,6 +100,7 @@ class Selection:
 
         self.time = list(self.clock) if named or self.options.dt is None else []
         self.guessed = bool(self.time and not named)
+        self.by_fineness = self.guessed and found.by_fineness
         if self.guessed:
             self._check_found(survey, found)
         if not self.clock and (self.options.dt is None or options.sort):

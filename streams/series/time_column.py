@@ -1,7 +1,7 @@
 """Finds the columns that hold the time, or count the rows, when the user has named none."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from streams.errors import quote
 from streams.series.columns import Survey
 from streams.series.order import is_shuffled, is_steady, steps
 from streams.series.time_parts import Parts, calendar_fields, named_parts, unnamed_parts
+from streams.tables import numbers
 from streams.times import units
 from streams.times.stamps import epoch_unit
 
@@ -26,12 +27,14 @@ class FoundTime(NamedTuple):
         not_data: All columns that tell time or count rows.
         rivals: Other columns that are as likely to be the time.
         doubt: Why the choice needs checking, if it does.
+        by_fineness: Whether only its values put a frame's clock before another.
     """
 
     parts: Parts
     not_data: set[int]
     rivals: Sequence[int] = ()
     doubt: str | None = None
+    by_fineness: bool = False
 
 
 def is_counter_name(name: str) -> bool:
@@ -74,28 +77,26 @@ def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> Fou
     choices = [{j: "date"} for j in ranks if j not in parts] + [parts] * bool(parts)
 
     fields = calendar_fields(survey, free)
+    if survey.heading.in_memory:
+        standings = [(_standing(survey, choice), next(iter(choice)) not in fields) for choice in choices]
+        choices = [c for c, standing in zip(choices, standings, strict=True) if standing == max(standings)]
 
     def merit(choice: Parts) -> tuple[int, ...]:
         """The finest clock is best: a date beside a count of seconds only repeats itself."""
-        rank = max(ranks.get(j, 3) for j in choice)
-        distinct = len(
-            set(zip(*(survey.cells[j].cast(pa.string()).to_pylist() for j in choice), strict=True))
-        )
+        rank, first = max(ranks.get(j, 3) for j in choice), next(iter(choice))
         dated = not {"year", "date"}.isdisjoint(choice.values())
-        # In a tie a frame's index is the time, unless it is numbers without a name.
-        first = next(iter(choice))
-        nameless = rank < 3 and units.is_unnamed_index(survey.names[first])
-        index = (first == survey.heading.index) * (-1 if nameless else 1)
-        return min(rank, 2), distinct, rank + len(choice) * dated, first not in fields, index
+        mere_index = first == survey.heading.index and not units.time_likeness(survey.names[first])
+        ties = rank + len(choice) * dated, first not in fields, not (mere_index and rank < 3)
+        return min(rank, 2), _distinct(survey, choice), *ties
 
-    best = max(choices, key=merit, default={})
+    best = choices[0] if len(choices) == 1 else max(choices, key=merit, default={})
     # Beside a clock, a feed's first row or two cannot show that "t" or "min" is another.
     clocks = [j for j, rank in ranks.items() if rank != 2 or len(survey.cells[j]) > 2]
     not_data = {*best, *clocks, *counters, *parts}
     if not fields.issuperset(others):
         not_data |= fields
     if not keep or list(best) != keep:
-        return FoundTime(best, not_data)
+        return FoundTime(best, not_data, (), _second_clock(survey, best), len(choices) > 1)
     j, values = keep[0], survey.values(keep[0])
     rivals = [k for k in ramps[1:] if promise[k] == promise[j] in (_STEADY, _EVEN)]
     # A clock seldom starts below zero, or has a name that says nothing of time.
@@ -109,6 +110,38 @@ def find_time(survey: Survey, free: list[int], tracks: np.ndarray | None) -> Fou
         "confirm that with --time, or else give the right column or --dt"
     )
     return FoundTime(best, not_data, rivals, doubt)
+
+
+def _distinct(survey: Survey, columns: Iterable[int]) -> int:
+    return len(set(zip(*(survey.cells[j].cast(pa.string()).to_pylist() for j in columns), strict=True)))
+
+
+def _standing(survey: Survey, choice: Iterable[int]) -> tuple[bool, bool, bool, int]:
+    """A frame's clocks go by their kind, which one row shows: dates, then the index, then a name of time."""
+
+    def of_column(j: int) -> tuple[bool, bool, bool]:
+        cells, name, index = survey.cells[j], survey.names[j], j == survey.heading.index
+        dated = pa.types.is_temporal(cells.type) and not pa.types.is_time(cells.type)
+        if numbers.is_text(cells):
+            dated = bool(numbers.matches(cells.drop_null()[:1], r"^\d{4}[-/]\d\d").any())
+        elif index and pa.types.is_integer(cells.type) and units.is_unnamed_index(name):
+            index = epoch_unit(survey.values(j)[0], None) is not None  # or else what is left of a count
+        return dated, index, units.time_likeness(name) > 1
+
+    columns = list(map(of_column, choice))
+    return *max(columns), len(columns)
+
+
+def _second_clock(survey: Survey, best: Parts) -> str | None:
+    """Warns where a frame's date alone tells its rows apart, as the other parts then only change the unit."""
+    split = survey.heading.in_memory and len(best) > 1
+    other = next((j for j in best if split and survey.kind(j) == "dates"), None)
+    if other is None or survey.options.time or _distinct(survey, [other]) < len(survey.cells[other]):
+        return None
+    return (
+        f"the time is {quote(' '.join(survey.names[j] for j in best))}, but {quote(survey.names[other])} "
+        "alone could be, in another unit; name it with --time"
+    )
 
 
 def shuffled_frames(survey: Survey, free: list[int], tracks: np.ndarray | None) -> int | None:
@@ -165,7 +198,7 @@ def _rank(survey: Survey, j: int, values: np.ndarray, moves: np.ndarray) -> int:
         return 0
     if epochs:
         return 1
-    named = survey.heading.named and name != str(j)
+    named = survey.heading.in_memory or (survey.heading.named and name != str(j))
     if len(moves) >= 3 and moves[0] and np.allclose(moves, moves[0], rtol=1e-3, atol=0):
         return int(j == 0 or not named or likeness == 1 or survey.options.dt is None)
     return int(one_way and min(up, down) <= 2 and up + down >= 16 and (likeness == 1 or not named))

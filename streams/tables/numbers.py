@@ -67,7 +67,7 @@ def may_hold_numbers(cells: pa.Array) -> bool:
 
 def mask(flags: pa.Array) -> np.ndarray:
     """Arrow's booleans as NumPy's, with null as false."""
-    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+    return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
@@ -104,7 +104,7 @@ def to_floats(cells: pa.Array, style: Style, extra: Sequence[str] = ()) -> tuple
             cells = canonical(text, style).cast(pa.float64())
         if cells.null_count > text.null_count:
             bad = mask(pc.and_(cells.is_null(), text.is_valid()))
-    values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    values = cells.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
     if sentinels := [
         float(word) for word in extra if re.fullmatch(r"[-+]?(inf|\d+\.?\d*(e[-+]?\d+)?)", word)
     ]:

@@ -63,6 +63,7 @@ class Heading:
         missing: The values that the file says are missing ones.
         clock: The position of the column that the file declares to be its time.
         index: The position of a pandas index that does more than count the rows, and so may be the time.
+        in_memory: Whether the table is a data frame, which may come a row at a time.
         step: The step between rows, if the file states it and has no time column.
         time_unit: The unit of ``step``, and of the results unless the user names one.
         not_data: The positions of columns that only label the rows, such as an index.
@@ -80,6 +81,7 @@ class Heading:
     missing: list[str] = field(default_factory=list)
     clock: int | None = None
     index: int | None = None
+    in_memory: bool = False
     step: float | None = None
     time_unit: str | None = None
     not_data: set[int] = field(default_factory=set)

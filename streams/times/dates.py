@@ -99,8 +99,9 @@ def from_temporal(cells: pa.Array) -> Instants:
     if pa.types.is_date(cells.type):
         cells = cells.cast(pa.timestamp("ms"))
     per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[cells.type.unit]
-    counts = cells.view(pa.int32() if cells.type.bit_width == 32 else pa.int64()).cast(pa.int64())
-    seconds, rest = np.divmod(counts.fill_null(0).to_numpy(), per_second)
+    counts = cells.view(pa.int32() if cells.type.bit_width == 32 else pa.int64())
+    counts = (counts.fill_null(0) if counts.null_count else counts).to_numpy().astype(np.int64, copy=False)
+    seconds, rest = np.divmod(counts, per_second)
     valid = mask(cells.is_valid())
     zoned = np.full(len(cells), getattr(cells.type, "tz", None) is not None)
     return Instants(np.column_stack([seconds, rest * (10**9 // per_second)]), valid, valid, zoned)

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from streams.errors import SourceError
-from streams.formats.frames import Column, Frame, columns_of, times_column
-from streams.frames import Reading, Values
+from streams.formats.frames import Column, Frame, beside_stand_in, columns_of, times_column
+from streams.frames import FrameError, Reading, Values
 from streams.options import Options
 from streams.series.columns import Survey
 from streams.series.time_parts import calendar_fields
@@ -24,7 +24,7 @@ from torch_enkbf.data.frames import names_of, numbers_of, positions
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.data.pairing import is_frame, is_names, paired
 
-_YOUNG = 32  # rows; fewer may not show which of two columns is the finer clock
+_FEW = 32  # rows; fewer may not show which of two columns is the finer clock
 _OUTAGE_STEPS = 8
 _RIVALS = 4  # other columns that are tried as the time
 
@@ -38,10 +38,6 @@ class Stream(NamedTuple):
     inputs: tuple[str, ...]
     timed: bool
 
-    @property
-    def rows(self) -> int:
-        return self.clock.samples + self.clock.skipped
-
 
 class Timing(NamedTuple):
     """A reading of frames, with the ``sign`` -1 if its times are ages."""
@@ -49,10 +45,10 @@ class Timing(NamedTuple):
     reading: Reading
     sign: int = 1
 
-    def read(self, frame: Frame, stream: Stream) -> tuple[Values, Any, Labels]:
+    def read(self, found: list[Column], stream: Stream) -> tuple[Values, Any, Labels]:
         """Return the frame's values, their times in the stream's unit, and the labels that those imply."""
         labels, last, stamps = stream.labels, stream.clock.stamp, self.reading.plan.stamps
-        values = self.reading.read(frame, None if last is None else last * (labels.unit_seconds or 1))
+        values = self.reading.read(found, None if last is None else last * (labels.unit_seconds or 1))
         if values.t is None or stamps is None:
             return values, None, labels
         labels = labels.filled(Labels(origin=stamps.instant(None), utc_offset=stamps.utc_offset))
@@ -63,17 +59,13 @@ class Decision(NamedTuple):
     """How a stream's frames are read.
 
     Attributes:
-        request: What it was made for: the columns' names and types, and the options.
-        start: The stream as it was then.
+        request: What it was made for: the columns' names and types, and what was passed beside them.
         rows: The stream's length after the last chunk. At any other, it has had other data since.
-        early: The rows since the start, while they are few.
     """
 
     timing: Timing
     request: tuple[Any, ...]
-    start: Stream
     rows: int
-    early: list[Column] | None
 
 
 def chunk(
@@ -89,30 +81,36 @@ def chunk(
     elif not len(x):
         return np.empty((0, stream.dim)), np.empty(0), None, labels, decision
     else:
-        frame, given = Frame(found), None if is_names(t) else paired("t", t, x)
+        given, rows = None if is_names(t) else paired("t", t, x), stream.clock.samples + stream.clock.skipped
         options: dict[str, Any] = {"time": positions(found, t)} if is_names(t) else {}
         if not options and not (t is None and stream.timed):
             options["dt"] = 1.0
         if u is None and stream.inputs and set(stream.inputs) <= set(own):
             options["inputs"] = positions(found, stream.inputs)
-        options["columns"] = _state(frame, options, stream, decision)
-        try:
-            decision = _decided(frame, options, stream, decision)
-        except SourceError:
-            if "dt" in options or not _lacks_times(frame, options["columns"]):
-                raise
-            blank = np.full((frame.rows, stream.dim + len(stream.inputs)), np.nan)
-            u = blank[:, stream.dim :] if "inputs" in options else u
-            return blank[:, : stream.dim], blank[:, 0], u, labels, None
-        values, times, labels = decision.timing.read(frame, stream)
-        labels = labels.filled(Labels(names_of(found, options["columns"])))
+        request = ([(column.name, column.cells.type) for column in found], options)
+        if decision is not None and (decision.request, decision.rows) == ((*request, labels.columns), rows):
+            timing = decision.timing
+        else:
+            frame = Frame(found)
+            state = _state(frame, options, stream)
+            try:
+                timing = _timing(frame, options | {"columns": state}, stream)
+            except SourceError:
+                if "dt" in options or not _lacks_times(frame, state):
+                    raise
+                blank = np.full((len(x), stream.dim + len(stream.inputs)), np.nan)
+                u = blank[:, stream.dim :] if "inputs" in options else u
+                return blank[:, : stream.dim], blank[:, 0], u, labels, None
+            stream = stream._replace(labels=labels.filled(Labels(names_of(found, state))))
+        values, times, labels = timing.read(found, stream)
+        decision = Decision(timing, (*request, labels.columns), rows + len(x))
         x, u = values.x[:, : stream.dim], values.x[:, stream.dim :] if "inputs" in options else u
         t, given = (given, given) if times is None else (times, values.t)
     if is_frame(t) and len(t) and labels.origin is not None and as_stamps(t) is None:
         # The stream has dates, so this series may spell them as text or digits, or count from 1970.
-        frame = Frame.of_times(times_column(t))
-        timing = _timing(frame, {"time": [0], "columns": [1]}, stream)
-        values, t, labels = timing.read(frame, stream._replace(labels=labels))
+        found = beside_stand_in(times_column(t))
+        timing = _timing(Frame(found), {"time": [0], "columns": [1]}, stream)
+        values, t, labels = timing.read(found, stream._replace(labels=labels))
         given = values.t
     u = paired("u", u, data, given)
     if is_frame(u) and len(stream.inputs) == 1 and np.shape(u)[1:] in ((), (1,)):
@@ -121,11 +119,7 @@ def chunk(
     return x, t, u, labels, decision
 
 
-def _layout(frame: Frame) -> list[tuple[str, Any]]:
-    return [(column.name, column.cells.type) for column in frame.columns]
-
-
-def _state(frame: Frame, options: dict[str, Any], stream: Stream, before: Decision | None) -> list[int]:
+def _state(frame: Frame, options: dict[str, Any], stream: Stream) -> list[int]:
     """Return the columns that the labels name, or else those that the rules find, if there are ``dim`` of them."""
     names, known = [column.name for column in frame.columns], stream.labels.columns
     own = [j for j, column in enumerate(frame.columns) if not column.is_index]
@@ -133,8 +127,6 @@ def _state(frame: Frame, options: dict[str, Any], stream: Stream, before: Decisi
         return [names.index(name) for name in known]
     if len(own) == stream.dim:
         return own
-    if before is not None and stream.rows and before.request[0] == _layout(frame):
-        return before.timing.reading.plan.data
     found, driving = [], [j for j in own if names[j] in stream.inputs]
     with suppress(SourceError):
         found = Reading(
@@ -149,10 +141,13 @@ def _state(frame: Frame, options: dict[str, Any], stream: Stream, before: Decisi
     numbers = [j for j in free if j in floats or survey.kind(j) == "numbers"]
     flags = [j for j in free if j in numbers or pa.types.is_boolean(survey.cells[j].type)]
     timeless = ([j for j in some if units.time_likeness(names[j]) < 2] for some in (found, numbers, flags))
-    for choice in (found, *timeless):
+    # Beside dates, even a rising "age" or an "hour" may be meant as a state.
+    dated = any(survey.kind(j) == "dates" for j in survey.cells)
+    beside_dates = [j for j in own if j not in named and survey.kind(j) == "numbers"] if dated else []
+    for choice in (found, *timeless, beside_dates):
         if len(choice) == stream.dim:
             return choice
-    raise ValueError(
+    raise FrameError(
         f"x must have {stream.dim} column{'s' * (stream.dim > 1)} of numbers, but has "
         f"{', '.join(repr(names[j]) for j in found or own)}; select the state, as in frame[['name']], "
         "or name it with label(columns=...)"
@@ -163,30 +158,12 @@ def _survey(frame: Frame) -> Survey:
     return Survey(frame.heading, frame.sample, Options())
 
 
-def _decided(frame: Frame, options: dict[str, Any], stream: Stream, before: Decision | None) -> Decision:
-    request, rows = (_layout(frame), options), stream.rows + frame.rows
-    if before is None or (before.request, before.rows) != (request, stream.rows):
-        start, early = stream._replace(clock=stream.clock.copy()), frame.columns
-        timing = _timing(frame, options, start)
-    elif before.early is None:
-        return before._replace(rows=rows)
-    else:
-        pairs, start = zip(before.early, frame.columns, strict=True), before.start
-        early = [old._replace(cells=pa.concat_arrays([old.cells, new.cells])) for old, new in pairs]
-        timing = _timing(Frame(early), options, start)
-        _check_same_times(before.timing, timing, Frame(before.early), start)
-    young = "dt" not in options and rows - start.rows < _YOUNG
-    # The cells are copied, as the caller may fill its frame again.
-    kept = [part._replace(cells=pa.concat_arrays([part.cells])) for part in early] if young else None
-    return Decision(timing, request, start, rows, kept)
-
-
 def _timing(frame: Frame, options: dict[str, Any], stream: Stream) -> Timing:
     """Return the usual reading, unless it does not carry on from the stream's last sample and another does."""
     if stream.clock.stamp is None or "dt" in options:
-        return Timing(_usual(frame, options))
+        return Timing(_usual(frame, options, few=len(frame.sample.places) < _FEW))
     with suppress(ValueError):
-        timing, gap = _gap(_usual(frame, options), frame, stream)
+        timing, gap = _gap(_by_day(_usual(frame, options), frame, options, stream), frame, stream)
         stamps = timing.reading.plan.stamps
         if gap > 0 and stamps and stamps.dated == (stream.labels.origin is not None):
             return timing
@@ -198,17 +175,27 @@ def _timing(frame: Frame, options: dict[str, Any], stream: Stream) -> Timing:
     return Timing(_usual(frame, options))
 
 
-def _usual(frame: Frame, options: dict[str, Any]) -> Reading:
+def _usual(frame: Frame, options: dict[str, Any], few: bool = False) -> Reading:
     """Refuses a time that only its values suggest, as a shorter chunk would not show it."""
     reading = Reading(frame, **options)
     plan, name = reading.plan, str(reading.plan.time_name)
-    if plan.guessed and len(plan.time) == 1 and plan.time != [frame.heading.index]:
-        sure = plan.survey.kind(plan.time[0]) == "dates" or units.time_likeness(name) > 1
-        if not sure:
-            raise SourceError(
-                f"the time step is not known: if {name!r} is the time, pass t={name!r}, "
-                "or else build the filter with dt="
-            )
+    sure = reading.is_sure or plan.time == [frame.heading.index]
+    if plan.guessed and (not sure or (few and plan.by_fineness)):
+        raise FrameError(
+            f"the time step is not known: if {name!r} is the time, pass t={name!r}, "
+            "or else name another column, or build the filter with dt="
+        )
+    return reading
+
+
+def _by_day(reading: Reading, frame: Frame, options: dict[str, Any], stream: Stream) -> Reading:
+    """A stream that has gone from midnight to midnight goes on by its dates, without a time of day beside them."""
+    plan, labels, clock = reading.plan, stream.labels, stream.clock
+    days = [j for j in plan.time if plan.survey.kind(j) == "dates"]
+    if plan.guessed and len(plan.time) > 1 and days and labels.origin is not None:
+        seconds, day = labels.unit_seconds or 1, units.SECONDS["day"]
+        if clock.typical * seconds >= day and (labels.origin + (clock.stamp or 0) * seconds) % day == 0:
+            return Reading(frame, **options, time=days[:1])
     return reading
 
 
@@ -227,20 +214,10 @@ def _readings(frame: Frame, options: dict[str, Any], labels: Labels) -> Iterator
 
 def _gap(reading: Reading, frame: Frame, stream: Stream) -> tuple[Timing, float]:
     """Return the reading with its sign, and the time that it puts between the last sample and the frame."""
-    last, times = stream.clock.stamp or 0, Timing(reading).read(frame, stream)[1]
+    last, times = stream.clock.stamp or 0, Timing(reading).read(frame.columns, stream)[1]
     first = next(iter(times[np.isfinite(times)].tolist()), np.nan)
     sign = -1 if units.is_age(str(reading.plan.time_name)) and abs(first + last) < abs(first - last) else 1
     return Timing(reading, sign), sign * first - last
-
-
-def _check_same_times(before: Timing, now: Timing, taken: Frame, start: Stream) -> None:
-    if not np.array_equal(before.read(taken, start)[1], now.read(taken, start)[1], equal_nan=True):
-        plan = now.reading.plan
-        names = [plan.heading.names[j] for j in plan.time]
-        raise ValueError(
-            f"the first rows were timed by {before.reading.plan.time_name!r}, but more rows show the time to be "
-            f"{plan.time_name!r}; start again, with t={names[0] if len(names) == 1 else names!r} or a longer chunk"
-        )
 
 
 def _lacks_times(frame: Frame, state: list[int]) -> bool:

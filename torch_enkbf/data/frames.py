@@ -1,5 +1,7 @@
 """A whole record as users hold it: arrays, tensors, or a frame, which is read by the rules of ``streams``."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,11 +15,12 @@ from torch_enkbf.data.pairing import is_frame, is_names, paired
 
 # The rules bring in Arrow, so they are imported when a frame needs them.
 if TYPE_CHECKING:
-    from streams.formats.frames import Column
+    from streams.formats.frames import Column, Frame
     from streams.frames import Reading, Values
 
 # Notes on the step, which here is only a stand-in, and on the order, which ``read`` tells itself.
 _NOT_TOLD = ("--dt", "the rows run")
+_TELLING_ROWS = 8  # in fewer, a measurement may run one way as a clock does
 
 
 class Table(NamedTuple):
@@ -79,6 +82,9 @@ def read(
     if framed or as_column:
         stepped = not as_column and (t is not None or dt is not None)
         table, times, flip = _by_the_rules(table, t if as_column else None, u, columns, stepped)
+        if flip and stepped and t is None:
+            doubt = "the rows run newest first, so they were reversed; to keep their order, pass to_numpy()"
+            table = table._replace(warnings=(*table.warnings, doubt))
     if t is not None and not as_column:
         times = _plain_times(t).reshape(rows)
         table, flip = table._replace(t=times), _runs_backwards(times)
@@ -98,8 +104,8 @@ def _by_the_rules(
 
     Returns the table, the times as they were given, and whether the last row is the first sample.
     """
-    from streams.formats.frames import Frame, columns_of, times_column
-    from streams.frames import Reading, for_frames
+    from streams.formats.frames import Frame, beside_stand_in, columns_of, times_column
+    from streams.frames import for_frames
 
     framed, labels = is_frame(table.x), table.labels
     found = columns_of(table.x) if framed else []
@@ -110,18 +116,20 @@ def _by_the_rules(
     if time is None and t is not None:
         found.append(times_column(t))
         time, labels = [len(found) - 1], labels.filled(Labels(utc_offset=utc_offset_of(t)))
-    frame, own = (Frame(found), own) if framed else (Frame.of_times(found[0]), [1])
+    if not framed:
+        found, own = beside_stand_in(found[0]), [1]
+    frame = Frame(found)
     # A column that also comes as t or u is no part of the state.
-    given = {part.name for value in (t, u) if is_frame(value) for part in columns_of(value, False)} - {""}
-    frame.heading.not_data |= {j for j in own if frame.columns[j].name in given}
-    reading = Reading(
+    given = {getattr(t, "name", ""), *(() if u is None or is_names(u) else _inputs(u)[1])} - {""}
+    frame.heading.not_data |= {j for j in own if found[j].name in given}
+    reading = _reading(
         frame,
         columns=positions(found, columns) if columns is not None else own if len(own) == 1 else None,
         inputs=positions(found, u) if is_names(u) else None,
         time=time,
         dt=1.0 if stepped else None,
     )
-    plan, values = reading.plan, reading.read(frame)
+    plan, values = reading.plan, reading.read(found)
     times, labels = _from_first(values, reading, labels)
     notes = tuple(for_frames(note) for note in plan.notes if not note.startswith(_NOT_TOLD))
     table = table._replace(
@@ -132,7 +140,22 @@ def _by_the_rules(
         inputs = tuple(found[j].name for j in plan.driving)
         labels = replace(labels, columns=plan.columns if plan.months else names_of(found, plan.data))
         table = table._replace(x=x, u=driving if inputs else None, inputs=inputs, labels=labels)
-    return table, values.t, plan.flip
+    # Beside a step, only what is surely a time can overrule the order of the rows.
+    return table, values.t, plan.flip and (not stepped or (plan.one_way and reading.is_sure))
+
+
+def _reading(frame: "Frame", **options: Any) -> "Reading":
+    """The rules see the first rows, so a column that begins later is added to the state here."""
+    from streams.frames import Reading, as_numbers
+
+    reading = Reading(frame, **options)
+    plan = reading.plan
+    free = set(plan.survey.cells) - {*plan.data, *plan.driving, *frame.heading.not_data}
+    empty = [j for j in free if plan.survey.kind(j) == "empty" and frame.columns[j].cells.type == "double"]
+    late = [j for j in empty if not np.isnan(as_numbers(frame.columns[j])).all()]
+    if late and options["columns"] is None:
+        return Reading(frame, **options | {"columns": sorted([*plan.data, *late])})
+    return reading
 
 
 def _flipped(table: Table) -> Table:
@@ -151,10 +174,13 @@ def _from_first(values: "Values", reading: "Reading", labels: Labels) -> tuple[n
     t, stamps = values.t, reading.plan.stamps
     if t is None or stamps is None:
         return None, labels
-    origin = stamps.instant(None)
+    origin, unit = stamps.instant(None), reading.unit
     if t.dtype.kind == "M":
-        origin = float(dates.seconds_since(0.0, t[~np.isnat(t)].min()))
-    labels = labels.filled(Labels((), reading.unit, origin, stamps.utc_offset))
+        known = t[~np.isnat(t)]
+        origin = float(dates.seconds_since(0.0, known.min()))
+        if unit == "day" and (known != known.astype("M8[D]")).any():  # beyond the rows that the rules saw
+            unit = "s"
+    labels = labels.filled(Labels((), unit, origin, stamps.utc_offset))
     return labels.converted(-t if reading.plan.scale < 0 else t, values.unit)
 
 
@@ -181,12 +207,16 @@ def numbers_of(data: Any) -> tuple[np.ndarray, list[str]]:
 
 
 def check_chunk(x: Any) -> None:
-    """Refuse a frame as a chunk of a source, all of whose columns are fitted, if it has others too."""
-    if is_frame(x) and len(x) and (table := read(x, dt=1.0)).x.shape[1] < np.prod(np.shape(x)[1:]):
-        raise ValueError(
-            f"every column of a source's chunks is fitted, but only {list(table.labels.columns)} hold measurements; "
-            "yield those and the times as (x, t), or join the frames, or give fit the file with streams.open"
-        )
+    """Warn of a frame as a chunk of a source, all of whose columns are fitted, if it has others too."""
+    if not is_frame(x) or np.ndim(x) < 2 or len(x) < _TELLING_ROWS:
+        return
+    with suppress(ValueError, TypeError):  # What is wrong with the values is for the filter to say.
+        if (table := read(x, dt=1.0)).x.shape[1] < np.shape(x)[1]:
+            warnings.warn(
+                f"every column of a source's chunks is fitted, but only {list(table.labels.columns)} seem to hold "
+                "measurements; yield those and the times as (x, t), or give fit the file with streams.open",
+                stacklevel=2,
+            )
 
 
 def positions(found: list["Column"], names: Any) -> list[int | str]:

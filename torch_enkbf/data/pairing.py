@@ -1,5 +1,6 @@
 """Which arguments are series or frames, and which of their rows belong together."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ def is_frame(data: Any) -> bool:
     """Whether this is a frame or a series of pandas or polars, or an Arrow table."""
     if data is None or isinstance(data, Tensor | np.ndarray):
         return False
-    series = hasattr(data, "null_count") and hasattr(data, "name")
-    return series or any(hasattr(data, mark) for mark in ("iloc", "column_names", "get_columns"))
+    kind = type(data)  # pandas would look for a column of each name
+    series = hasattr(kind, "null_count") and hasattr(kind, "name")
+    return series or any(hasattr(kind, mark) for mark in ("iloc", "column_names", "get_columns"))
 
 
 def is_names(value: Any) -> bool:
@@ -37,26 +39,27 @@ def paired(name: str, values: Any, data: Any, times: Any = None) -> Any:
         if times is None or _counts(own) or (labels := _times_like(own, times)) is None:
             return values
         own, rows = map(pd.Index, labels)
-        if own.equals(rows):
-            return values
+    # Times that were computed in two ways differ in their last digits.
+    floats = (
+        len(own) == len(rows) and "f" in (kinds := {own.dtype.kind, rows.dtype.kind}) and kinds <= set("fiu")
+    )
+    if own.equals(rows) or (floats and np.allclose(own, rows, rtol=1e-14, atol=0)):
+        return values
     at = own.get_indexer(rows) if own.is_unique else np.full(len(rows), -1)
     found = (at >= 0) | (rows.isna() if rows.nlevels == 1 else False)
     if found.all():
         return values.iloc[at]
     # A mere count says nothing of the rows, and the index of one row of a frame holds the columns' names.
-    default = pd.RangeIndex(len(rows))
-    counted = _counts(own) and (
-        own.equals(default) or not _counts(rows) or (rows.equals(default) and not found.any())
-    )
-    if (counted and len(own) == len(rows)) or (
-        len(rows) == values.ndim == 1 and own.inferred_type == "string"
-    ):
+    alike = len(own) == len(rows)
+    if (alike and _counts(own)) or (len(rows) == values.ndim == 1 and own.inferred_type == "string"):
         return values
     fault = f"has no row labelled {rows[found.argmin()]}" if own.is_unique else "repeats labels"
-    raise ValueError(
-        f"{name} is paired with the data by its index, which {fault}; reindex it like the data, "
-        f"or pass {name}.to_numpy() to pair them by position"
-    )
+    cure = f"reindex it like the data, or pass {name}.to_numpy() to pair them by position"
+    if not alike or found.mean() > 0.5:
+        raise ValueError(f"{name} is paired with the data by its index, which {fault}; {cure}")
+    # Labels of another kind, zone or grid may well stand for the same rows.
+    warnings.warn(f"{name} is paired by position, as its index is not that of the data; {cure}", stacklevel=2)
+    return values
 
 
 def _counts(index: Any) -> bool:
@@ -69,8 +72,4 @@ def _times_like(index: Any, times: Any) -> tuple[np.ndarray, np.ndarray] | None:
         np.asarray(part) if (stamps := as_stamps(part)) is None else stamps for part in (index, times)
     )
     rows, kinds = rows.ravel(), {own.dtype.kind, rows.dtype.kind}
-    if not kinds <= set("fiu"):
-        return (own, rows) if kinds in ({"M"}, {"m"}) else None
-    # Times that were computed in two ways differ in their last digits.
-    alike = own.shape == rows.shape and np.allclose(own, rows, rtol=1e-14, atol=0)
-    return (rows if alike else own), rows
+    return (own, rows) if kinds <= set("fiu") or kinds in ({"M"}, {"m"}) else None

@@ -24,6 +24,10 @@ class Hdf5(Container):
 
     _as_before = False
 
+    @property
+    def holds_frame(self) -> bool:
+        return any(column.dataset.in_frame for column in self._columns)
+
     @contextmanager
     def _open(self) -> Iterator[tuple[Any, dict[str, Any]]]:
         """The file, and the datasets opened so far, as each has its own cache of chunks."""

@@ -16,7 +16,7 @@ import torch_enkbf as enkbf
 from tests.torch_enkbf.data.stores import to_hdf
 from tests.torch_enkbf.support import assert_close, path
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_enkbf.EstimateWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::torch_enkbf.EstimateWarning", "ignore:a pandas store")
 
 N = 120
 X = np.asarray(path(2, N))
@@ -120,7 +120,7 @@ def test_any_chunks_give_that_answer_also_after_a_checkpoint(table, cuts, polars
 
 
 RIVALS = {
-    "a finer clock": ({"date": HOURS.normalize(), "t": K * 0.5}, 0.5, None),
+    "a finer clock": ({"year": 1990 + K // 12, "t": K * 0.5}, 0.5, None),
     "a nameless ramp": ({"odometer": K * 0.5 + 0.25}, 0.5, None),
     "ages": ({"Age_BP": 9000 - 20.0 * K}, 20, "year"),
     "months": ({"month": pd.period_range("1980-03", periods=N, freq="M")}, 1, "month"),
@@ -148,11 +148,9 @@ def test_a_series_of_times_goes_on_as_the_fit_read_it():
     assert_close(filt(X[80:, 0], t[80:]).mean, ou(dt=3600.0)(X[:, 0]).mean)
 
 
-def test_a_first_row_that_misleads_is_refused_with_the_cure():
-    frame = pd.DataFrame(RIVALS["a finer clock"][0] | {"x": X[:, 0]})
-    (filt := ou()).update(frame[:1])
-    with pytest.raises(ValueError, match=r"timed by 'date'.*t='t'"):
-        filt.update(frame[1:2])
+def test_a_first_row_that_cannot_show_the_time_is_refused_with_the_cure():
+    with pytest.raises(ValueError, match="pass t='from'"):
+        ou().update(pd.DataFrame({"from": HOURS.normalize(), "to": HOURS, "x": X[:, 0]})[:1])
     with pytest.raises(ValueError, match="pass t='odometer'"):
         ou().update(pd.DataFrame(RIVALS["a nameless ramp"][0] | {"x": X[:, 0]}))
 
@@ -238,9 +236,9 @@ def test_durations_finer_than_nanoseconds():
     assert fitted(X[:, 0], t=K.astype("m8[ps]")).time == pytest.approx((N - 1) * 1e-12, abs=0)
 
 
-def test_frames_as_the_chunks_of_a_source_may_hold_only_the_state():
+def test_frames_as_the_chunks_of_a_source_should_hold_only_the_state():
     text = pd.DataFrame({"t": K * 0.5, "x": X[:, 0]}).to_csv(index=False)
-    with pytest.raises(ValueError, match=r"only \['x'\] hold measurements"):
+    with pytest.warns(UserWarning, match=r"only \['x'\] seem to hold measurements"):
         enkbf.fit(pd.read_csv(io.StringIO(text), chunksize=50), 0.5)
     result = fitted(pd.read_csv(io.StringIO(text), chunksize=50, usecols=["x"]), dt=0.5)
     assert_close(result.mean, ou(dt=0.5)(X[:, 0]).mean)
