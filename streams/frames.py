@@ -33,6 +33,7 @@ _CURES = {
     "--inputs": "u=",
     "--(columns|dt)": r"\1=",
 }
+_ALSO_MEASURED = ("n", "no", "step", "sample", "record", "age", "tempo")
 
 
 def for_frames(message: str) -> str:
@@ -82,6 +83,19 @@ class Reading:
         return len(clock) > 1 or any(
             survey.kind(j) == "dates" or units.time_likeness(survey.names[j]) > 1 for j in clock
         )
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """The plan's warnings, and one for each rising column that it leaves out though it may be a measurement."""
+        plan, found = self.plan, list(self.plan.warnings)
+        unused = set(plan.survey.cells) - {*plan.data, *plan.driving, *plan.clock, *plan.heading.not_data}
+        for j in sorted(unused) if plan.options.columns is None else ():
+            name = plan.survey.names[j]
+            if name.lower() in _ALSO_MEASURED and plan.survey.kind(j) == "numbers":
+                found.append(
+                    f"column {name!r} was left out, as it runs one way; to fit it, name it in --columns"
+                )
+        return tuple(map(for_frames, found))
 
     def read(self, columns: Sequence[Column], after: float | None = None) -> Values:
         """``after`` is the last time so far in seconds, from which times of day run on past midnight."""

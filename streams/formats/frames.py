@@ -10,6 +10,8 @@ from streams.formats.columnar import Columnar, to_arrow
 from streams.tables.table import Heading
 from streams.times.values import as_stamps, coarse_unit, is_missing
 
+_PLAIN_DATES = (np.dtype("M8[us]"), np.dtype("M8[ns]"))  # which Arrow takes as they are
+
 
 class Column(NamedTuple):
     """``name`` is empty if it has none. ``unit`` is one that its type implies, as that of monthly periods does."""
@@ -42,7 +44,8 @@ def columns_of(data: Any, index: bool = True) -> list[Column]:
     """The columns of a frame or a series, and then a pandas index that is more than a range without a name."""
     if hasattr(data, "iloc"):
         own = data.items() if data.ndim > 1 else [(data.name if isinstance(data.name, str) else "", data)]
-        levels = map(data.index.get_level_values, range(data.index.nlevels * index))
+        rows = data.index
+        levels = map(rows.get_level_values, range(rows.nlevels * index))
         return [column(str(name), cells) for name, cells in own] + [
             column("" if level.name is None else str(level.name), level)._replace(is_index=True)
             for level in levels
@@ -63,7 +66,7 @@ def times_column(times: Any) -> Column:
 def column(name: str, values: Any) -> Column:
     """A vector of any of those libraries, or NumPy's dates or durations."""
     dtype = getattr(values, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
+    if isinstance(dtype, np.dtype) and (dtype.kind in "fiu" or dtype in _PLAIN_DATES):
         return Column(name, pa.array(np.asarray(values), from_pandas=True))
     if hasattr(dtype, "freq"):
         values = as_stamps(values)

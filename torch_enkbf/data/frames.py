@@ -132,9 +132,7 @@ def _by_the_rules(
     plan, values = reading.plan, reading.read(found)
     times, labels = _from_first(values, reading, labels)
     notes = tuple(for_frames(note) for note in plan.notes if not note.startswith(_NOT_TOLD))
-    table = table._replace(
-        t=times, labels=labels, notes=notes, warnings=tuple(map(for_frames, plan.warnings))
-    )
+    table = table._replace(t=times, labels=labels, notes=notes, warnings=reading.doubts)
     if framed:
         x, driving = np.hsplit(values.x, [len(plan.data)])
         inputs = tuple(found[j].name for j in plan.driving)

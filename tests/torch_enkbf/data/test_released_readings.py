@@ -73,6 +73,8 @@ def test_the_state_of_a_frame():
     assert frames.read(pd.DataFrame({"x": X, "u": U}), u=U, dt=1).labels.columns == ("x",)
     aged = pd.DataFrame({"date": DAYS, "age": rising, "x": X})
     assert enkbf.EnKBF(enkbf.models.Linear(2))(aged).columns == ("age", "x")
+    assert "'age' was left out" in frames.read(aged).warnings[0]
+    assert frames.read(aged, columns=["age", "x"]).warnings == ()
 
 
 def test_what_begins_late_in_a_long_frame_counts():
