@@ -2,10 +2,12 @@
 
 import copy
 import os
+import warnings
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, replace
+from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -14,8 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streams.chunk import AnyChunk
-from streams.errors import SourceError
+from streams.errors import SourceError, listing
 from streams.files.reader import explaining_damage, file_name, read_rows, rows_in_order
+from streams.formats.containers.hdf5 import FormerHdf5, Hdf5
 from streams.formats.detection import open_reader
 from streams.options import Options
 from streams.series.plan import Plan
@@ -80,7 +83,7 @@ class Replay(Source):
     def _prepare(self) -> bool:
         with explaining_damage():
             self._reader = open_reader(self._path, self._options)
-            self._plan = Plan(self._reader, self._options, self._reader)
+            self._plan = self._planned(self._options)
         return True
 
     def _open(self, plan: Plan) -> _Read:
@@ -117,6 +120,7 @@ class Replay(Source):
         blocks, self._resumed = self._resumed, None
         if blocks is None:
             self._restart()
+            self._warn_of_former_reading(plan)
             blocks = (block and (block, 0) for block in self._blocks(self._open(plan)(None), plan))
         for item in blocks:
             if item is None:
@@ -156,8 +160,9 @@ class Replay(Source):
             plan = self._await_plan()
             self._restart()
             try:
+                self._recall(state)
+                plan = self._plan or plan
                 if state["settings"] is not None:
-                    self._plan = plan = self._as_saved(state["settings"], plan)
                     self._check_settings(state["settings"], plan)
                 self._resume(copy.deepcopy(dict(state)), plan)
             except (SourceError, LookupError, TypeError, ValueError) as error:
@@ -167,20 +172,57 @@ class Replay(Source):
                     raise
                 raise SourceError("the saved position is damaged; start a new checkpoint") from error
 
-    def _as_saved(self, saved: Mapping[str, Any], plan: Plan) -> Plan:
-        """An older version, whose positions lack "--inputs", may have found other columns. Those are kept."""
-        options, time = self._options, saved["--time"]
-        found = (list(plan.columns), plan.time_name)
-        if "--inputs" in saved or found == (saved["--columns"], time):
-            return plan
-        if options.columns is None:
-            options = replace(options, columns=saved["--columns"])
-        if options.time is None and options.dt is None and time:
-            options = replace(options, time=[time] if time in plan.heading.names else time.split())
+    def _recall(self, state: Mapping[str, Any]) -> None:
+        super()._recall(state)
+        if self._plan is None or state["settings"] is None:
+            return
+        present = self._reader, self._plan
+        if type(self._reader) is Hdf5 and not self._is_saved(state, self._plan):
+            with suppress(SourceError), explaining_damage():
+                self._reader = FormerHdf5(self._path, self._options)
+                self._plan = self._as_saved(self._planned(self._options), self._planned)
+                if self._is_saved(state, self._plan):
+                    return
+        self._reader = present[0]
+        self._plan = self._as_saved(present[1], self._planned)
+
+    def _warn_of_former_reading(self, plan: Plan) -> None:
+        """A half-life, a period or a model may count on how the first release read a pandas store."""
+        if type(self._reader) is not Hdf5 or not self._reader.holds_frame or self._saved_settings:
+            return
         try:
-            return Plan(self._reader, options, None if self.live else self._reader)
+            with explaining_damage():
+                reader = FormerHdf5(self._path, self._options)
+                former = Plan(reader, self._options, reader)
         except SourceError:
-            return plan
+            return
+        kept = [name for name in former.columns if name in plan.columns]
+        changes = []
+        if former.unit != plan.unit:
+            changes.append(
+                f"the unit, now {plan.unit or 'none'} and once {former.unit or 'none'} (--time-unit)"
+            )
+        by_index = former.time_name == "index" and plan.time == [plan.heading.index]
+        if former.time_name != plan.time_name and not by_index:
+            changes.append(f"the time, now {plan.time_name} and once {former.time_name} (--time)")
+        if kept != [name for name in plan.columns if name in kept]:
+            changes.append(f"the order of the columns, once {listing(kept)} (--columns)")
+        if changes:
+            warnings.warn(
+                f"a pandas store is read like any other table, which changes {'; '.join(changes)}; "
+                "give the option to choose",
+                stacklevel=2,
+            )
+
+    def _planned(self, options: Options) -> Plan:
+        return Plan(self._reader, options, None if self.live else self._reader)
+
+    def _is_saved(self, state: Mapping[str, Any], plan: Plan) -> bool:
+        """Whether the position was saved from this reading of the file."""
+        anchor = state["anchor"]
+        return plan.agrees_with(state["settings"]) and (
+            anchor is None or _starts_with(self._open(plan)(None), anchor["head"])
+        )
 
     def _resume(self, state: dict[str, Any], plan: Plan) -> None:
         """Checks the file's first rows and the last ones taken, and goes on from there."""

@@ -12,7 +12,7 @@ from streams.series.columns import Survey
 from streams.series.months import MonthsAcross, some_months
 from streams.series.several_series import mixed_tracks, tracks_across
 from streams.series.time_column import FoundTime, find_time, is_counter_name, shuffled_frames
-from streams.series.time_parts import given_parts
+from streams.series.time_parts import calendar_fields, given_parts
 from streams.tables import numbers
 from streams.tables.table import Heading, Sampled
 from streams.times import units
@@ -49,6 +49,7 @@ class Selection:
         clock: The columns that hold a time, with their roles, even if ``dt`` takes their place.
         time: The positions of the columns that give the time; none if ``dt`` does.
         guessed: Whether those were found, and not named.
+        by_fineness: Whether only their values put them before another clock.
         group: The position of the column that names the track, or None.
         tracks: For each of the first rows, the number of its track, or None.
         months: How to unfold a table of a year a row, or None.
@@ -99,6 +100,7 @@ class Selection:
 
         self.time = list(self.clock) if named or self.options.dt is None else []
         self.guessed = bool(self.time and not named)
+        self.by_fineness = self.guessed and found.by_fineness
         if self.guessed:
             self._check_found(survey, found)
         if not self.clock and (self.options.dt is None or options.sort):
@@ -165,7 +167,8 @@ class Selection:
         found = find_time(survey, free, tracks)
         not_data = found.not_data
         if named:  # A ramp is taken for the time only for want of a better one.
-            not_data = {j for j in not_data if survey.kind(j) != "numbers" or self._is_bookkeeping(j)}
+            told = {j for j in not_data if survey.kind(j) != "numbers" or self._is_bookkeeping(j)}
+            not_data = told | (not_data & calendar_fields(survey, free))
             if found.doubt and self.options.columns is None and found.parts.keys() <= not_data:
                 self.warnings.append(
                     f"column {min(found.parts)} runs one way, so it was left out as another clock; "
