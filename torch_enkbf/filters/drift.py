@@ -41,6 +41,8 @@ class DriftFilter(Filter):
         summaries: Further accumulators, by the names under which their states are stored.
     """
 
+    model: Model
+
     def __init__(
         self,
         model: Model,

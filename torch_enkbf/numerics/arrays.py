@@ -29,7 +29,7 @@ def tensor(values: Array) -> Tensor:
 
 def are_plain(*tensors: Tensor) -> bool:
     """Whether arrays may stand in for the tensors: they are on the CPU, with no gradient to carry."""
-    for values in tensors:
+    for values in tensors:  # noqa: SIM110 - a generator costs more than the test, on every chunk
         if not values.is_cpu or (values.requires_grad and torch.is_grad_enabled()):
             return False
     return True
