@@ -23,7 +23,7 @@ sanitize: .venv/installed
 	rm .venv/installed
 	$(INSTALL) --no-deps --editable . --config-settings cmake.define.ENKBF_SANITIZE=ON
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
-		$(BIN)/pytest -q -n 2 --capture=sys tests/native tests/torch_enkbf/filters/contract \
+		$(BIN)/pytest -q -n 2 --capture=sys tests/native tests/contract \
 		tests/torch_enkbf/methods/auto/test_native_ladder.py tests/streams/synthetic/test_contract.py
 
 .venv/installed: pyproject.toml constraints.txt $(NATIVE) native/CMakeLists.txt native/build_backend.py

@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from torch_enkbf.checks.alarm import Alarm, ChangeAlarm
     from torch_enkbf.filters.checkpoint import CheckpointError, load, save
     from torch_enkbf.filters.enkbf import EnKBF
-    from torch_enkbf.filters.fit.call import fit
     from torch_enkbf.filters.modes import Modes
     from torch_enkbf.filters.sgd import SGD
+    from torch_enkbf.fitting.call import fit
     from torch_enkbf.fleets.run import FleetResult, fleet
     from torch_enkbf.methods.auto.method import Auto
     from torch_enkbf.methods.base import Scheme, Terms
@@ -51,7 +51,7 @@ _HOMES = {
     "Terms": "methods.base",
     "Scales": "sums.diagnosis",
     "Subsampled": "methods.subsampled",
-    "fit": "filters.fit.call",
+    "fit": "fitting.call",
     "fleet": "fleets.run",
     "load": "filters.checkpoint",
     "save": "filters.checkpoint",

@@ -45,7 +45,7 @@ class Fixing(Fitting):
 
     def start(self, source: Any) -> "Recipe":
         """The first model to try on `source`."""
-        from torch_enkbf.filters.fit.call import searchable
+        from torch_enkbf.fitting.call import searchable
 
         texts = [text for text in self.cycle or () if text.strip().lower() != "none"]
         if texts and len(texts) < len(self.cycle or ()):
@@ -74,9 +74,9 @@ class Output:
 def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None:
     """Find the model of a file: its trend, cycles, time scales and noise."""
     from torch_enkbf.data.labels import Labels
-    from torch_enkbf.filters.fit.call import fitted
-    from torch_enkbf.filters.fit.record import Record
-    from torch_enkbf.filters.fit.result import with_selection
+    from torch_enkbf.fitting.call import fitted
+    from torch_enkbf.fitting.record import Record
+    from torch_enkbf.fitting.result import with_selection
     from torch_enkbf.flags import as_flags, as_text
 
     if "://" in address and not address.startswith("file://"):

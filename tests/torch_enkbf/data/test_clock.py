@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.contract.cases import METHODS
+from tests.contract.cases import METHODS
 from tests.torch_enkbf.filters.test_pitfalls import NAMES, every_method, ou
 from tests.torch_enkbf.methods import reference as ref
 from tests.torch_enkbf.support import DT, assert_close, fed, path

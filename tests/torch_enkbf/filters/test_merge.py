@@ -5,8 +5,8 @@ import pytest
 from torch.distributions import Normal
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.contract import drifts
-from tests.torch_enkbf.filters.contract.cases import SHAPES, Case, cases
+from tests.contract import drifts
+from tests.contract.cases import SHAPES, Case, cases
 from tests.torch_enkbf.support import DT, A, assert_close, assert_same, assert_same_state, fed, path
 
 

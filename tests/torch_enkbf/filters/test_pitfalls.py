@@ -6,7 +6,7 @@ import torch
 from torch.distributions import LogNormal, Normal
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.contract.cases import METHODS
+from tests.contract.cases import METHODS
 from tests.torch_enkbf.support import DT, assert_close, assert_same, assert_same_state, fed, path
 from torch_enkbf import models
 

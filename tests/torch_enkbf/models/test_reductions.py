@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.contract.cases import METHODS
+from tests.contract.cases import METHODS
 from tests.torch_enkbf.support import DT, GAMMA, A, assert_close, path
 from torch_enkbf import models
 

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.contract import drifts
-from tests.torch_enkbf.filters.contract.cases import Case, cases
+from tests.contract import drifts
+from tests.contract.cases import Case, cases
 from tests.torch_enkbf.support import DT, assert_close, assert_same, fed, path
 from torch_enkbf.data import timing
 from torch_enkbf.numerics import arrays, linalg, native, recurrence

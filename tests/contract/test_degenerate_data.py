@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.torch_enkbf.filters.contract.cases import cases
+from tests.contract.cases import cases
 
 ROWS = 600
 COUNT = np.arange(ROWS)[:, None]

@@ -11,9 +11,9 @@ from scipy.signal import lfilter
 
 import streams
 import torch_enkbf as enkbf
-from torch_enkbf.filters.fit import search
-from torch_enkbf.filters.fit.spikes import find_spikes
-from torch_enkbf.filters.fit.widening import with_rival
+from torch_enkbf.fitting import search
+from torch_enkbf.fitting.spikes import find_spikes
+from torch_enkbf.fitting.widening import with_rival
 
 DT, COUNT = 0.05, 16_000
 T = np.arange(COUNT) * DT

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 from torch_enkbf.checks.advice import is_slow, wanders
 from torch_enkbf.data.labels import Labels
-from torch_enkbf.filters.fit.evidence import (
+from torch_enkbf.filters.recipe import Recipe
+from torch_enkbf.fitting.evidence import (
     Simpler,
     cycles_in_words,
     simpler_recipes,
     weak_periods,
     without_slow_parts,
 )
-from torch_enkbf.filters.fit.record import Chunk
-from torch_enkbf.filters.fit.result import amended
-from torch_enkbf.filters.recipe import Recipe
+from torch_enkbf.fitting.record import Chunk
+from torch_enkbf.fitting.result import amended
 from torch_enkbf.modes.advice import UNEVEN
 from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.results.estimate import Estimate

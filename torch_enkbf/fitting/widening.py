@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_enkbf.filters.fit.result import Revision, revised
 from torch_enkbf.filters.recipe import Recipe
+from torch_enkbf.fitting.result import Revision, revised
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.sums.diagnosis import Quantity, half_life_of
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 
 from torch_enkbf.data.labels import Labels
-from torch_enkbf.filters.fit.search import MOST_PASSES, Search, Trial
-from torch_enkbf.filters.fit.spikes import Spikes
 from torch_enkbf.filters.recipe import Recipe
+from torch_enkbf.fitting.search import MOST_PASSES, Search, Trial
+from torch_enkbf.fitting.spikes import Spikes
 from torch_enkbf.reports.wording import calendar_name, with_unit
 from torch_enkbf.sums.diagnosis import UNSETTLED, Mode
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.contract.cases import CASES, EVEN, ODD, cases, part
+from tests.contract.cases import CASES, EVEN, ODD, cases, part
 from tests.torch_enkbf.support import DT, assert_close, assert_same, assert_same_state, fed, uneven_times
 
 

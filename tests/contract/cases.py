@@ -10,7 +10,7 @@ import torch
 from torch import distributions
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.contract import drifts as d
+from tests.contract import drifts as d
 from tests.torch_enkbf.support import DT, GAMMA, fed, path, uneven_times
 from torch_enkbf.data import boundary
 

@@ -6,7 +6,7 @@ import torch
 
 import streams
 import torch_enkbf as enkbf
-from torch_enkbf.filters.fit import record
+from torch_enkbf.fitting import record
 
 OU = enkbf.models.OrnsteinUhlenbeck()
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.filters.fit.record import Chunk
+from torch_enkbf.fitting.record import Chunk
 
 
 class _Limits(NamedTuple):

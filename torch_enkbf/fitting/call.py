@@ -11,14 +11,14 @@ import numpy as np
 
 from torch_enkbf.data import dates, frames
 from torch_enkbf.data.labels import Labels
-from torch_enkbf.filters.fit.record import Record
-from torch_enkbf.filters.fit.result import FitResult, amended, result_of
-from torch_enkbf.filters.fit.search import Search
-from torch_enkbf.filters.fit.spikes import Despiked, find_spikes
-from torch_enkbf.filters.fit.steps import spikes_step, steps_of
-from torch_enkbf.filters.fit.widening import with_period_errors, with_rival
 from torch_enkbf.filters.modes import Modes
 from torch_enkbf.filters.recipe import FILTER_FIELDS, Recipe
+from torch_enkbf.fitting.record import Record
+from torch_enkbf.fitting.result import FitResult, amended, result_of
+from torch_enkbf.fitting.search import Search
+from torch_enkbf.fitting.spikes import Despiked, find_spikes
+from torch_enkbf.fitting.steps import spikes_step, steps_of
+from torch_enkbf.fitting.widening import with_period_errors, with_rival
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.models import Forced

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.contract import drifts
-from tests.torch_enkbf.filters.contract.cases import CASES, EVEN, ODD, cases, part
+from tests.contract import drifts
+from tests.contract.cases import CASES, EVEN, ODD, cases, part
 from tests.torch_enkbf.support import assert_close, assert_same, assert_same_state, fed
 
 

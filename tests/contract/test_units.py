@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.torch_enkbf.filters.contract import drifts
-from tests.torch_enkbf.filters.contract.cases import cases
+from tests.contract import drifts
+from tests.contract.cases import cases
 from tests.torch_enkbf.support import assert_same
 
 

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.filters.contract.cases import CASES, ODD, cases, part
-from tests.torch_enkbf.filters.contract.drifts import PERIOD, nonlinear
+from tests.contract.cases import CASES, ODD, cases, part
+from tests.contract.drifts import PERIOD, nonlinear
 from tests.torch_enkbf.support import DT, assert_close, assert_same, assert_same_state, fed
 
 
