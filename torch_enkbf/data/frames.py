@@ -55,6 +55,7 @@ def read(
     dt: Any = None,
     columns: Any = None,
     time_unit: str | None = None,
+    dim: int | None = None,
 ) -> Table:
     """Return a record as numbers, with its time unit chosen as the command line chooses it.
 
@@ -64,6 +65,7 @@ def read(
         dt: The step, a number or a duration.
         columns: The names of the state's columns; by default, those that a file would give.
         time_unit: The unit to count dates and durations in. For plain numbers it only names their unit.
+        dim: The number of the state's columns, if a model has fixed it.
     """
     labels, framed = Labels.checked((), time_unit, None, None), is_frame(data)
     for argument, named in (("t", is_names(t)), ("u", is_names(u)), ("columns", columns is not None)):
@@ -81,7 +83,7 @@ def read(
     table, times, flip = Table(data, None, None, None, (), labels), None, False
     if framed or as_column:
         stepped = not as_column and (t is not None or dt is not None)
-        table, times, flip = _by_the_rules(table, t if as_column else None, u, columns, stepped)
+        table, times, flip = _by_the_rules(table, t if as_column else None, u, columns, stepped, dim)
         if flip and stepped and t is None:
             doubt = "the rows run newest first, so they were reversed; to keep their order, pass to_numpy()"
             table = table._replace(warnings=(*table.warnings, doubt))
@@ -98,7 +100,7 @@ def read(
 
 
 def _by_the_rules(
-    table: Table, t: Any, u: Any, columns: Any, stepped: bool
+    table: Table, t: Any, u: Any, columns: Any, stepped: bool, dim: int | None
 ) -> tuple[Table, np.ndarray | None, bool]:
     """Read the frame in ``table.x``, or only the times ``t`` of an array. If ``stepped``, no time is looked for.
 
@@ -124,6 +126,7 @@ def _by_the_rules(
     frame.heading.not_data |= {j for j in own if found[j].name in given}
     reading = _reading(
         frame,
+        dim,
         columns=positions(found, columns) if columns is not None else own if len(own) == 1 else None,
         inputs=positions(found, u) if is_names(u) else None,
         time=time,
@@ -142,17 +145,22 @@ def _by_the_rules(
     return table, values.t, plan.flip and (not stepped or (plan.one_way and reading.is_sure))
 
 
-def _reading(frame: "Frame", **options: Any) -> "Reading":
-    """The rules see the first rows, so a column that begins later is added to the state here."""
+def _reading(frame: "Frame", dim: int | None, **options: Any) -> "Reading":
+    """Add to the state a column that begins after the rows that the rules see, and those that make up ``dim``."""
     from streams.frames import Reading, as_numbers
 
     reading = Reading(frame, **options)
     plan = reading.plan
     free = set(plan.survey.cells) - {*plan.data, *plan.driving, *frame.heading.not_data}
     empty = [j for j in free if plan.survey.kind(j) == "empty" and frame.columns[j].cells.type == "double"]
-    late = [j for j in empty if not np.isnan(as_numbers(frame.columns[j])).all()]
-    if late and options["columns"] is None:
-        return Reading(frame, **options | {"columns": sorted([*plan.data, *late])})
+    added = [j for j in empty if not np.isnan(as_numbers(frame.columns[j])).all()]
+    spare = [
+        j for j in free - {*plan.time} if plan.survey.kind(j) == "numbers" and not frame.columns[j].is_index
+    ]
+    if dim == len(plan.data) + len(added) + len(spare):
+        added += spare
+    if added and options["columns"] is None:
+        return Reading(frame, **options | {"columns": sorted([*plan.data, *added])})
     return reading
 
 

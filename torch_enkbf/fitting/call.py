@@ -85,7 +85,8 @@ def fit(
         _check_ends(data)
         chunks, inputs = data, tuple(getattr(data, "inputs", ()))
     else:
-        table = frames.read(data, t, u, dt=dt, columns=columns, time_unit=time_unit)
+        fixed = model.dim if isinstance(model, Model) else None
+        table = frames.read(data, t, u, dt=dt, columns=columns, time_unit=time_unit, dim=fixed)
         chunks, inputs, notes, dt = _Slices(table.x, table.t, table.u), table.inputs, table.notes, table.dt
         doubts = table.warnings
     own_clock = hasattr(chunks, "report")  # the reader of a file has spread its stamps

@@ -118,3 +118,13 @@ def test_a_store_says_what_is_read_otherwise_until_that_is_chosen(tmp_path):
     with warnings.catch_warnings(action="error"):
         chunk = next(iter(streams.open(store, time_unit="s", columns=["x", "n"])))
     np.testing.assert_array_equal(np.c_[chunk.t, chunk.x], np.c_[K * 86400, X, frame["n"]])
+
+
+@pytest.mark.parametrize("name", ["n", "age", "month"])
+@pytest.mark.filterwarnings("ignore::torch_enkbf.EstimateWarning")
+def test_a_given_model_that_needs_every_column_gets_them(name):
+    other = 1 + K % 12 if name == "month" else K + K**2 // 50
+    frame, model = pd.DataFrame({"t": K * 0.5, name: other, "x": X}), enkbf.models.Linear(2)
+    result = enkbf.fit(frame, model=model)
+    assert result.filter.labels.columns == (name, "x")
+    assert_close(result.mean, enkbf.fit(np.column_stack([other, X]), t=K * 0.5, model=model).mean)
