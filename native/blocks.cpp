@@ -36,7 +36,12 @@ void BlockLoader::load(Index stream, Index start, Index steps, Index level, cons
         sum_blocks(durations, 1.0, at(run_.dt, start), steps, level);
     if (run_.weighted()) gather(row(rows_.weight()), at(run_.weights, start + length - 1), length, blocks);
 
-    for (Index column = 0; column < columns_; ++column) load_column(stream, start, steps, level, column, durations);
+    for (Index column = 0; column < columns_; ++column) {
+        if (column < rows_.dim && level > 0 && size(run_.dt) == 1)
+            load_even_coordinate(stream, start, blocks, level, column);
+        else
+            load_column(stream, start, steps, level, column, durations);
+    }
     for (Index a = 0; a < rows_.dim; ++a) std::copy_n(changes_.row(a), blocks, row(rows_.response() + a));
     for (Index a = 0; a < rows_.probed; ++a) {
         const double origin = *at(origin_, stream, a), *means = means_.row(a);
@@ -57,6 +62,25 @@ void BlockLoader::load(Index stream, Index start, Index steps, Index level, cons
             for (Index i = 0; i < blocks; ++i) z[i] -= known[i] * durations[i];
         }
     }
+}
+
+// As `load_column`, for blocks of several equal steps. Most of a long stream comes this way, so nothing is copied.
+void BlockLoader::load_even_coordinate(Index stream, Index start, Index blocks, Index level, Index a) {
+    double *const means = means_.row(a), *const centres = centres_.row(a), *const changes = changes_.row(a);
+    const Index stride = run_.x.stride(1);
+    with_constant<4>(level, [&](auto known_level) {
+        const Index length = Index{1} << known_level;
+        const double* const x = at(run_.x, stream, start, a);
+        double first = start ? x[-stride] : *at(run_.previous, stream, a);
+        for (Index i = 0; i < blocks; ++i) {
+            const double* const ends = x + i * length * stride;  // of the block's steps
+            double even = first, odd = ends[0];
+            for (Index j = 2; j < length; j += 2) even += ends[(j - 1) * stride], odd += ends[j * stride];
+            const double last = ends[(length - 1) * stride], mean = (even + odd) / double(length);
+            means[i] = mean, changes[i] = last - first, centres[i] = mean + 0.5 / double(length) * (last - first);
+            first = last;
+        }
+    });
 }
 
 void BlockLoader::load_column(Index stream, Index start, Index steps, Index level, Index column,

@@ -77,6 +77,7 @@ class BlockLoader {
         double slope;
     };
 
+    void load_even_coordinate(Index stream, Index start, Index blocks, Index level, Index a);
     void load_column(Index stream, Index start, Index steps, Index level, Index column, const double* durations);
     void sum_blocks(double* out, double factor, const double* values, Index steps, Index level) const;
     void evaluate(double* out, Index feature, double constant, const Table& columns, Index blocks) const;

@@ -87,12 +87,14 @@ class _Reader:
             raise ValueError("the time step is not known: pass the times t, or give dt=")
         chunk = Chunk(x, None if times is None else times[0], self._dt, None if valid is None else valid[0])
         samples = self._clock.read(chunk, self._max_gap, Needs())
+        if not len(samples.dt):
+            return []
         longest = max(1, _PIECE_VALUES // (len(x) * self.dim**2))
         runs: list[Steps | None] = []
         for outage, _, run in samples.runs(self._last):
             runs += [] if outage is None else [None]
             runs += [run.piece(start, start + longest) for start in range(0, len(run.dt), longest)]
-        self._last = samples.point(-1) if len(samples.dt) else self._last
+        self._last = samples.point(-1)
         return runs
 
 

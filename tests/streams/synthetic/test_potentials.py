@@ -6,7 +6,7 @@ import torch
 from scipy.integrate import quad, solve_ivp
 
 import streams
-from streams.synthetic.forcing import _integrate_lorenz
+from streams.synthetic._simulators import step_lorenz
 from tests.streams.synthetic.paths import assert_mean, whole
 
 
@@ -49,7 +49,7 @@ def test_the_lorenz_integral_agrees_with_scipy():
         return [10 * (s[1] - s[0]), 28 * s[0] - s[1] - s[0] * s[2], s[0] * s[1] - 8 * s[2] / 3, s[1]]
 
     state, out = np.array([[1.0, 2, 20]]), np.empty((1, 2, 1))
-    _integrate_lorenz(state, 0.5, 250, out)
+    step_lorenz(state, 0.5, 250, out)
     expected = solve_ivp(field, (0, 1), [1, 2, 20, 0], rtol=1e-11, atol=1e-11).y[:, -1]
     np.testing.assert_allclose([*state[0], out.sum()], expected, atol=1e-5)
 
