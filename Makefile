@@ -3,13 +3,16 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 NATIVE := $(wildcard native/*.cpp native/*.hpp)
 
-.PHONY: demo test lint sanitize
+.PHONY: demo test test-long lint sanitize
 
 demo: .venv/installed
 	$(BIN)/torch-enkbf demo
 
 test: .venv/installed
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not long"
+
+test-long: .venv/installed
+	$(BIN)/pytest -q -n 2 -m long
 
 lint: .venv/installed
 	$(BIN)/ruff check .

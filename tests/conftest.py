@@ -24,6 +24,11 @@ def real_data():
     return Path(folder)
 
 
+def pytest_itemcollected(item):
+    if item.path.is_relative_to(Path(__file__).parent / "statistical"):
+        item.add_marker(pytest.mark.long)
+
+
 def pytest_make_parametrize_id(val, argname):
     """Bytes may hold the clock, as gzip's do, and parallel workers must all collect the same ids."""
     return argname if isinstance(val, bytes) else None

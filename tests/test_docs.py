@@ -14,6 +14,7 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
+@pytest.mark.long
 @pages
 def test_snippets_run(page, tmp_path, monkeypatch):
     """Python blocks share a namespace. ``text`` blocks need a device, a server or the reader's own files."""

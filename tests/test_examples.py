@@ -31,6 +31,7 @@ def test_the_double_well_is_learned():
     assert ((lower < true) & (true < upper)).double().mean() >= 0.75
 
 
+@pytest.mark.long
 def test_the_network_learns_the_drift():
     names = example("online_network")
     losses, filt, recent = names["main"]()
@@ -51,6 +52,7 @@ def test_the_network_learns_the_drift():
     assert untrained_error > 1.5 * error and untrained_loss > loss + 0.02
 
 
+@pytest.mark.long
 def test_the_controller_learns_its_plant_through_a_noisy_sensor():
     names = example("controller")
     error, estimate = names["main"](learning=True)

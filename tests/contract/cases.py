@@ -77,11 +77,12 @@ class Case:
     forgets: bool = False
     alarm: bool = False
     lifted: bool = False  # whether the data are all positive
+    quick: bool = False  # whether it is among the dozen that `make test` runs
 
     has_drift = True
 
     def __str__(self):
-        values = [(field.name, getattr(self, field.name)) for field in fields(self)[1:]]
+        values = [(field.name, getattr(self, field.name)) for field in fields(self)[1:-1]]
         return "-".join([self.drift.__name__, *(name if v is True else v for name, v in values if v)])
 
     @property
@@ -165,11 +166,11 @@ class ModesCase(Case):
 EVEN, ODD = slice(0, None, 2), slice(1, None, 2)
 CASES = [
     Case(d.ou, "auto"),
-    Case(d.ou, "auto", "stamps", forgets=True),
+    Case(d.ou, "auto", "stamps", forgets=True, quick=True),
     Case(d.ou, "auto", "holes", alarm=True),
     Case(d.ou, "subsampled", "stamps", prior="mixed"),
-    Case(d.rate, "ito", "stamps", diffusion="number", forgets=True, alarm=True),
-    Case(d.scaled, "auto", "holes", prior="normal", diffusion="matrix"),
+    Case(d.rate, "ito", "stamps", diffusion="number", forgets=True, alarm=True, quick=True),
+    Case(d.scaled, "auto", "holes", prior="normal", diffusion="matrix", quick=True),
     Case(d.scaled, "rough_given", "stamps", diffusion="matrix"),
     Case(d.scaled, "noisy", prior="normal", diffusion="number"),
     Case(d.known_part, "auto", "stamps"),
@@ -177,21 +178,21 @@ CASES = [
     Case(d.wide, "auto", "holes"),
     Case(d.wide, "rough", "stamps", diffusion="number"),
     Case(d.linear, "auto", "stamps", prior="joint"),
-    Case(d.linear, "filtered", "holes", forgets=True),
+    Case(d.linear, "filtered", "holes", forgets=True, quick=True),
     Case(d.linear, "delayed", "stamps", diffusion="matrix", forgets=True),
     Case(d.cubic, "auto", "holes", diffusion="number"),
-    Case(d.cubic, "midpoint", "stamps"),
+    Case(d.cubic, "midpoint", "stamps", quick=True),
     Case(d.quadratic, "rough", "holes", prior="normal", forgets=True),
-    Case(d.basis, "auto", forgets=True),
+    Case(d.basis, "auto", forgets=True, quick=True),
     Case(d.basis, "ito_step", "stamps", prior="joint"),
     Case(d.network, "delayed", "holes"),
     Case(d.few_random, "auto", "stamps"),
     Case(d.many_random, "auto"),
     Case(d.many_random, "subsampled", "stamps"),
     Case(d.advection, "delayed", diffusion="number"),
-    Case(d.nonlinear, "auto", "stamps", prior="positive"),
+    Case(d.nonlinear, "auto", "stamps", prior="positive", quick=True),
     Case(d.nonlinear, "filtered", "holes", prior="positive", diffusion="number", forgets=True),
-    Case(d.scaled, "subsampled", "stamps", "deterministic", "normal", "matrix"),
+    Case(d.scaled, "subsampled", "stamps", "deterministic", "normal", "matrix", quick=True),
     Case(d.basis, "rough", "holes", "deterministic", "joint"),
     Case(d.ou, "delayed", "stamps", "deterministic", "mixed"),
     Case(d.nonlinear, "ito_step", "holes", "deterministic", "positive", "number"),
@@ -200,10 +201,10 @@ CASES = [
     Case(d.nonlinear, "midpoint", "regular", "stochastic", "positive"),
     Case(d.ou, "ito", "stamps", "sgd", forgets=True),
     Case(d.linear, "delayed", "holes", "sgd", "normal", "matrix"),
-    Case(d.scaled, "rough_given", "regular", "sgd_constant", diffusion="number"),
+    Case(d.scaled, "rough_given", "regular", "sgd_constant", diffusion="number", quick=True),
     Case(d.rate, "filtered", "regular", "sgd", alarm=True),
     Case(d.forced_ou, "auto", "stamps", forgets=True),
-    Case(d.forced_linear, "delayed", "holes", prior="normal"),
+    Case(d.forced_linear, "delayed", "holes", prior="normal", quick=True),
     Case(d.forced_scaled, "auto", "holes", alarm=True),
     Case(d.forced_nonlinear, "auto", "holes", prior="normal"),
     Case(d.forced_random, "subsampled", "holes", prior="normal"),
@@ -212,16 +213,18 @@ CASES = [
     Case(d.angle, "auto", "stamps"),
     Case(d.forced_angle, "subsampled", "holes", forgets=True),
     Case(d.ou, "auto", "stamps", diffusion="power", forgets=True, lifted=True),
-    Case(d.known_part, "auto", "holes", diffusion="parabola"),
+    Case(d.known_part, "auto", "holes", diffusion="parabola", quick=True),
     Case(d.many_random, "delayed", diffusion="waves"),
     ModesCase(d.chosen_terms, None, "holes", "modes"),
-    ModesCase(d.given_terms, None, "stamps", "modes", forgets=True),
+    ModesCase(d.given_terms, None, "stamps", "modes", forgets=True, quick=True),
 ]
 
 
 def cases(where=lambda case: True, share=slice(None)):
     """Run a test on each case that ``where`` accepts, or on a ``share`` of those."""
-    return pytest.mark.parametrize("case", list(filter(where, CASES))[share], ids=str)
+    chosen = list(filter(where, CASES))[share]
+    marked = [pytest.param(case, marks=() if case.quick else pytest.mark.long) for case in chosen]
+    return pytest.mark.parametrize("case", marked, ids=str)
 
 
 def part(x, t, start, stop=None):

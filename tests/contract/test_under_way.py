@@ -163,6 +163,7 @@ def test_a_stream_of_over_a_million_rows(name):
     assert_close_states(ours, theirs, ignored=("sums.probes", "sums.noise", "sums.squares"))
 
 
+@pytest.mark.long
 @every_model
 @pytest.mark.parametrize("kind", ["dt", "shared times", "own times", "own missing rows"])
 def test_batches(name, kind, threads):
@@ -277,6 +278,7 @@ BETWEEN = {
 }
 
 
+@pytest.mark.long
 @every_model
 @pytest.mark.parametrize("action", BETWEEN)
 def test_what_happens_between_chunks_is_seen(name, action):

@@ -56,6 +56,7 @@ def test_a_wrong_type_is_refused(name):
     assert {type(error) for _, _, error in outcomes(name, changes)} == {TypeError}
 
 
+@pytest.mark.long
 @every_function
 def test_a_wrong_size_or_number_is_refused_unless_it_makes_sense(name):
     def changes(leaf):

@@ -42,6 +42,7 @@ def test_the_core_leaves_the_floating_point_of_the_process_alone():
     assert sys.float_info.min / 4 * 4 == sys.float_info.min  # fast-math would flush the quarter to 0
 
 
+@pytest.mark.long
 def test_sources_without_a_core_say_how_to_build_it(tmp_path):
     for package in ("torch_enkbf", "streams"):
         shutil.copytree(

@@ -22,6 +22,7 @@ def listening(source, broker):
     return chunks
 
 
+@pytest.mark.long
 def test_mqtt_survives_a_broker_restart_and_keeps_its_password(broker, caplog):
     with streams.open(broker.address, dt=1) as source:
         chunks = iter(source)
@@ -58,6 +59,7 @@ def test_mqtt_wrong_password(broker):
     assert "hunter2" not in str(caught.value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("old", "form"), [("999", "{}"), ("x\n999", "{}"), ('{"x": 999}', '{{"x": {}}}')])
 def test_a_retained_message_is_no_sample(broker, old, form):
     broker.publish(old, retain=True)
@@ -82,6 +84,7 @@ def test_a_wildcard_may_match_a_status_but_not_a_second_sensor(broker):
     assert (source.report.rows, source.report.skipped) == (3, {"message of another topic": 2})
 
 
+@pytest.mark.long
 def test_messages_sent_while_the_connection_is_down_arrive_and_the_session_is_ended(broker, caplog):
     with Relay(broker.port) as relay:
         with streams.open(broker.address.replace(str(broker.port), str(relay.port)), dt=1) as source:
@@ -103,6 +106,7 @@ def test_a_message_whose_receipt_was_lost_counts_once():
     assert backlog.take() == b"7\n" * 3 and backlog.take_skips().total() == 1
 
 
+@pytest.mark.long
 def test_a_huge_message_is_skipped_in_bounded_memory(broker, caplog):
     with streams.open(broker.address, dt=1) as source:
         chunks = listening(source, broker)

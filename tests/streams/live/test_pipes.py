@@ -69,6 +69,7 @@ def test_close_from_a_signal_handler_ends_the_wait(pipe):
         _ = source.dim
 
 
+@pytest.mark.long
 def test_a_fast_writer_is_batched_and_held_back(pipe, monkeypatch):
     monkeypatch.setattr(backlog, "CAPACITY", 50_000)
     text, x = table(150_000)

@@ -130,6 +130,7 @@ def test_bad_settings_are_named(make, name, value):
         make(**{name: value})
 
 
+@pytest.mark.long
 def test_sources_do_not_import_the_estimator():
     code = "import sys, streams; streams.TwoScale(); sys.exit('torch_enkbf' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -19,6 +19,7 @@ def relaxing():
     return processes.relaxing(np.random.default_rng(0), 1, len(T), 0.1)[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", FAULTS)
 def test_the_first_advice_cures(cli, kind):
     command = ["run", write_csv("data.csv", FAULTS[kind](relaxing()), T), "--no-tensorboard"]
@@ -35,6 +36,7 @@ def test_the_first_advice_cures(cli, kind):
     assert cured["status"] == "settled" and abs(rate["mean"] - 1) < 3 * rate["std"] < 0.3
 
 
+@pytest.mark.long
 def test_a_yearly_cycle_is_called_so(cli, real_data):
     command = [
         "run",

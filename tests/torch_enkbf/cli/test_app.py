@@ -97,6 +97,7 @@ def test_a_fault_of_the_program_is_one_line_unless_the_traceback_is_asked_for(cl
         cli("run", ou_csv, "--no-tensorboard")
 
 
+@pytest.mark.long
 def test_a_closed_pipe_ends_an_endless_path_with_one_line():
     command = [*COMMAND, "simulate", "ou", "--duration", "inf"]
     with started(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:

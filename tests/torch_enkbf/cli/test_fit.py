@@ -40,6 +40,7 @@ def test_the_command_repeats_a_trend_a_cycle_and_the_flags_given(cli, cycling):
     same_numbers(cli, found)
 
 
+@pytest.mark.long
 def test_the_command_repeats_hidden_modes_a_stuck_stretch_and_a_code_for_missing(cli):
     x, t = path(0.5)
     x = x + path(10, seed=1)[0]
@@ -102,6 +103,7 @@ def test_seattle_has_a_year_and_weather_that_lasts_days(cli, real_data):
     assert found["status"] == "settled"
 
 
+@pytest.mark.long
 def test_a_bill_rate_gets_no_half_life_and_no_level(cli, real_data):
     found = cli("fit", real_data / "fred_DTB3.csv", "--json").json
     assert not any(mode["half_life"] for mode in found["modes"])

@@ -75,6 +75,7 @@ def test_other_flags_or_an_edited_model_file_redo_the_rows(cli):
     assert reused() == 0
 
 
+@pytest.mark.long
 def test_a_killed_run_goes_on_in_local_processes_to_the_same_answer(cli):
     write_tracks(6)
     with Path("data/t3.csv").open("a") as file:
@@ -113,6 +114,7 @@ def test_when_every_file_fails_the_command_does(cli):
     assert all("absent" in row["error"] for row in table())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tracks", ["rows", "columns"])
 def test_tracks_side_by_side_are_sent_from_run_to_fleet(cli, ou_path, tracks):
     x = ou_path[0][:20_000:2, 0].reshape(10, -1)

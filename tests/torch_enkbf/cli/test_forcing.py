@@ -58,6 +58,7 @@ def test_files_that_begin_on_different_dates_pool_in_phase(result, tmp_path):
     assert holds(found["parameters"]["rate"], 0.3) and holds(found["derived"]["cycle:365.2425:amplitude"], 9)
 
 
+@pytest.mark.long
 def test_a_forced_run_resumes(result, tmp_path):
     flags = ["--cycle", "year", "--trend", 1, "--inputs", "heater"]
     path = write_seasons(tmp_path / "a.csv", "2001-01-01", 900)

@@ -34,6 +34,7 @@ def shown(samples):
     return Path("log").exists() and steps(read("log").get("estimate/rate/mean", []))[-1:] == [samples]
 
 
+@pytest.mark.long
 def test_a_broker_restart_is_survived_and_the_password_goes_nowhere(two_bursts, patient, broker):  # noqa: F811
     first, second, expected = two_bursts
     command = [*COMMAND, "run", broker.address, "--checkpoint", "state.pt", "--logdir", "log", "--json"]
@@ -57,6 +58,7 @@ def test_a_broker_restart_is_survived_and_the_password_goes_nowhere(two_bursts, 
     assert b"s3cr" not in b"".join([out.encode(), err.encode(), *written])
 
 
+@pytest.mark.long
 def test_standard_input_is_resumed_from_a_checkpoint(cli, two_bursts):
     first, second, expected = two_bursts
     arguments = ["run", "-", "--time", "t", "--columns", "x", "--checkpoint", "state.pt", "--logdir", "log"]
@@ -72,6 +74,7 @@ def test_standard_input_is_resumed_from_a_checkpoint(cli, two_bursts):
     assert curve == sorted(set(curve)) and curve[0] < 3000 < curve[-1] == 6000
 
 
+@pytest.mark.long
 def test_a_followed_file_is_shown_and_warned_of_while_it_runs(cli):
     cli("simulate", "double-well", "--duration", 1000, "--dt", 0.02, "--out", "well.csv")
 

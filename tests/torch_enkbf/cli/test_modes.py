@@ -16,6 +16,7 @@ def noisy(paths, count):
     return processes.with_sensor_noise(np.random.default_rng(0), paths, count, 0.1, std=0.5)
 
 
+@pytest.mark.long
 def test_a_run_prints_draws_and_resumes(cli):
     (x,) = noisy(1, 3000)
     write_csv("x.csv", x[:60], T[:60])
@@ -28,6 +29,7 @@ def test_a_run_prints_draws_and_resumes(cli):
     assert {"pictures/modes", "estimate/relax_rate/mean"} <= set(read(Path("run")))
 
 
+@pytest.mark.long
 def test_short_tracks_are_pooled_with_a_cycle(cli):
     t = T[:40] + 4 * np.arange(30)[:, None]
     rows = [np.arange(30).repeat(40), t.ravel(), noisy(30, 40).ravel() + 2 * np.cos(np.pi * t.ravel())]

@@ -7,6 +7,7 @@ import pytest
 from tests.torch_enkbf.cli.harness import write_csv
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("shape", "name", "truth"), [("power", "exponent", 0.0), ("poly:0", "const", 0.5)])
 def test_a_learned_diffusion_is_in_the_table_and_the_json(cli, ou_csv, shape, name, truth):
     command = ("run", ou_csv, "--no-tensorboard", "--diffusion", shape)
@@ -15,6 +16,7 @@ def test_a_learned_diffusion_is_in_the_table_and_the_json(cli, ou_csv, shape, na
     assert f"{name}  " in cli(*command).out
 
 
+@pytest.mark.long
 def test_select_gives_only_the_supported_terms(cli, ou_path):
     x, t = ou_path
     command = ("run", write_csv("centred.csv", x - 3, t), "--no-tensorboard", "--model", "poly:2", "--select")

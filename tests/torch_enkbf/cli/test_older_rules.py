@@ -31,6 +31,7 @@ def store(rows, older):
     older.setattr(Hdf5, "_as_before", True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("write", [calendar, nanoseconds, store])
 def test_it_resumes(cli, write, monkeypatch):
     def reading(result):

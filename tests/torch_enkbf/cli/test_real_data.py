@@ -22,6 +22,7 @@ def lag_one_rate(result):
     return -math.log(1 - rate(result) * step) / step
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["optical_trap.csv", "optical_trap.xlsx"])
 def test_optical_trap(run, name):
     ito, auto = run(name, "--dt", TRAP_STEP, "--method", "ito"), run(name, "--dt", TRAP_STEP)
@@ -49,6 +50,7 @@ def test_ice_core(run):
     assert auto["status"] == "settled"
 
 
+@pytest.mark.long
 def test_treasury_bills_do_not_revert(run):
     result = run("fred_DTB3.csv")
     assert result["parameters"]["rate"]["lower"] < 0 < result["parameters"]["rate"]["upper"]
@@ -56,6 +58,7 @@ def test_treasury_bills_do_not_revert(run):
     assert result["skipped"] > 0 and result["outages"] == 0
 
 
+@pytest.mark.long
 def test_alanine_dipeptide(run):
     ito = run("ala2_stateA.COLVAR", "--columns", "phi", "--method", "ito")
     assert lag_one_rate(ito) == pytest.approx(1.3, abs=0.05)

@@ -22,6 +22,7 @@ REFERENCE = {
 }
 
 
+@pytest.mark.long
 def test_a_small_run_gives_the_table_and_the_figures(cli):
     result = cli("reproduce", "--paths", 200, "--workers", 1, "--out", "here", "--json").json
     assert result == json.loads(Path("here/table.json").read_text())
@@ -64,6 +65,7 @@ def test_jobs_cover_each_seed_once_and_are_added_in_one_order():
     assert list(map(id, experiment.in_order(shuffled, 7))) == [id(totals) for _, totals in results]
 
 
+@pytest.mark.long
 def test_workers_do_not_change_the_result(cli, monkeypatch):
     monkeypatch.setattr(experiment, "_PATHS_A_JOB", 2)
     monkeypatch.setattr("torch_enkbf.cli.reproduce.figures.draw", lambda *_: {})

@@ -38,6 +38,7 @@ def test_a_grown_file_is_continued_even_from_half_a_line(cli, ou_csv, uninterrup
     assert numbers(result) == uninterrupted
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_saves_and_reports(cli, ou_csv, uninterrupted, monkeypatch, number, hang_up):
     usual, update = signal.getsignal(number), enkbf.EnKBF.update
@@ -106,6 +107,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.long
 def test_kill_9_in_the_middle_of_a_save_changes_nothing_and_frees_the_lock(cli, ou_csv, uninterrupted):
     arguments = ["run", ou_csv, "--checkpoint", STATE, "--checkpoint-every", "1e-9", "--json"]
     for _ in range(2):
@@ -117,6 +119,7 @@ def test_kill_9_in_the_middle_of_a_save_changes_nothing_and_frees_the_lock(cli, 
     assert curve == sorted(set(curve)) and (curve[0], curve[-1]) == (0, 20_001)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
@@ -148,6 +151,7 @@ def test_a_damaged_checkpoint_is_refused_and_left_untouched(cli, ou_csv):
         assert STATE.read_bytes() == damaged
 
 
+@pytest.mark.long
 def test_a_full_disk_costs_neither_the_result_nor_the_last_checkpoint(cli, ou_csv, uninterrupted):
     resource = pytest.importorskip("resource")
     whole = ou_csv.read_bytes()

@@ -75,6 +75,7 @@ def test_flags_give_the_librarys_answer(cli, ou_csv, ou_path, flags, settings):
     assert result["source"]["columns"] == ["x"]
 
 
+@pytest.mark.long
 def test_reading_flags_undo_the_way_a_file_was_written(cli, ou_path):
     x, t = ou_path[0][:3000], ou_path[1][:3000]
     expected = cli("run", write_csv("plain.csv", x, t), *FAST).json["parameters"]["rate"]
@@ -121,6 +122,7 @@ def test_too_little_data_gives_nulls_and_says_so(cli):
     assert "not known yet" in out and result.json["message"] in out
 
 
+@pytest.mark.long
 def test_a_wrong_shape_is_warned_of_and_the_right_one_is_drawn(cli):
     cli("simulate", "double-well", "--duration", 1000, "--dt", 0.02, "--out", "well.npy")
     line = cli("run", "well.npy", *FAST)
@@ -131,6 +133,7 @@ def test_a_wrong_shape_is_warned_of_and_the_right_one_is_drawn(cli):
     assert "try --model random:9:0." in cli("run", "well.npy", "--model", "random:9:100", *FAST).err
 
 
+@pytest.mark.long
 def test_a_model_file_brings_its_prior(cli, ou_csv):
     Path("mine.py").write_text(TANH)
     pull = cli("run", ou_csv, "--model", "mine.py:model", *FAST).json["parameters"]["pull"]
@@ -146,6 +149,7 @@ def test_a_model_file_brings_its_prior(cli, ou_csv):
     assert "SyntaxError" in cli("run", ou_csv, "--model", "mine.py").refusal
 
 
+@pytest.mark.long
 def test_alarms_reach_the_terminal_other_programs_and_tensorboard(cli):
     cli("simulate", "ou", "--duration", 600, "--dt", 0.01, "--jump", "5@300", "--out", "jump.npy")
     code, out, err = cli("run", "jump.npy", "--alarm", 1e5, "--json-lines", "--logdir", "log")

@@ -26,6 +26,7 @@ def test_it_suggests_a_step_that_cures_subsampling(cli, two_scale_csv):
     assert error(result["suggested_step"]) < 0.2 < 0.5 < error(0.004)
 
 
+@pytest.mark.long
 def test_the_marked_delay_is_the_estimate_of_run(cli, two_scale_csv):
     rows = cli("scales", two_scale_csv, "--json").json["delays"]
     (index,) = [index for index, row in enumerate(rows) if row["chosen"]]

@@ -176,6 +176,7 @@ def test_a_fleet_takes_series():
     assert (result.pooled.samples, result.pooled.time_unit, result.pooled.columns) == (2 * N, "s", ("a",))
 
 
+@pytest.mark.long
 def test_arrays_import_neither_pandas_nor_arrow():
     code = (
         "import sys, numpy, torch_enkbf as e; f = e.EnKBF(e.models.OrnsteinUhlenbeck());"

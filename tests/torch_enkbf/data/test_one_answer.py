@@ -76,6 +76,7 @@ def expected(frame, step):
     return enkbf.EnKBF(enkbf.models.Linear(2))(frame[["b", "a"]].to_numpy(), K * float(step))
 
 
+@pytest.mark.long
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(tables(), st.booleans())
 def test_a_table_gives_one_answer_in_every_form(tmp_path_factory, table, newest_first):
@@ -105,6 +106,7 @@ def reloaded(filt):
     return again
 
 
+@pytest.mark.long
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(tables(), st.lists(st.integers(0, N), max_size=3), st.booleans(), st.booleans())
 def test_any_chunks_give_that_answer_also_after_a_checkpoint(table, cuts, polars, reload):

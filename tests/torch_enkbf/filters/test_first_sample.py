@@ -68,6 +68,7 @@ def test_a_drift_that_indexes_theta_from_the_front_reads_its_own_stream():
     assert_close(sloppy.mean, careful.mean)
 
 
+@pytest.mark.long
 def test_a_learned_noise_forgets_that_glitch_too():
     x, found = torch.cat([x for x, _ in streams.DoubleWell(duration=2000, dt=0.05)]), []
     for first in (float(x[0]), -999.0):

@@ -98,6 +98,7 @@ def test_a_short_series_gets_the_exact_likelihoods_answer():
     assert height(*estimate.mean.tolist()) > height(-2 * math.log(slope), x.var()) - 0.5
 
 
+@pytest.mark.long
 def test_errors_match_the_scatter_and_clean_paths_get_no_more_terms():
     filt = fitted(processes.relaxing(rng(), 50, 2000, 0.2), dt=0.2, batch=50)
     rates = [

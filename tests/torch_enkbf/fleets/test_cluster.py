@@ -49,6 +49,7 @@ def cluster(tmp_path_factory):
         yield address, scheduler, {worker.pid: worker for worker in workers}
 
 
+@pytest.mark.long
 def test_a_worker_killed_in_mid_run_changes_nothing(cluster):
     address, _, workers = cluster
     write_tracks(24)
@@ -84,6 +85,7 @@ def test_a_worker_killed_in_mid_run_changes_nothing(cluster):
     assert remote.pooled.to_dict() == local.pooled.to_dict()
 
 
+@pytest.mark.long
 def test_the_command_sends_tracks_and_a_model_file_to_workers_in_another_folder(cluster):
     write_grouped("all.csv", write_tracks(5), "abcde")
     Path("mine.py").write_text("import torch_enkbf as enkbf\nmodel = enkbf.models.ScaledLinear([[-1.0]])\n")

@@ -54,6 +54,7 @@ def test_pooling_is_least_squares_over_all_increments_with_the_prior_once():
     assert pooled.samples == 700
 
 
+@pytest.mark.long
 def test_200_short_tracks_pooled_recover_their_rate():
     result = fit(ou_filter(dt=DT), dict(enumerate(ou_tracks(200, 300))), pool=True)
     lower, upper = (float(bound[0]) for bound in result.pooled.interval())
@@ -64,6 +65,7 @@ def test_200_short_tracks_pooled_recover_their_rate():
     assert np.mean(column(result, "rate_mean")) > upper
 
 
+@pytest.mark.long
 def test_the_order_in_which_jobs_finish_changes_nothing(monkeypatch):
     sources = dict(enumerate(ou_tracks(20)))
     forwards = fit(ou_filter(dt=DT), sources, pool=True)
@@ -73,6 +75,7 @@ def test_the_order_in_which_jobs_finish_changes_nothing(monkeypatch):
     assert backwards.pooled.to_dict() == forwards.pooled.to_dict()
 
 
+@pytest.mark.long
 def test_a_small_fleet_starts_no_workers_and_a_long_one_hands_over(monkeypatch):
     sent = []
     monkeypatch.setattr(
@@ -110,6 +113,7 @@ def test_a_file_counts_once_however_it_is_named():
     assert column(result, "source") == ["data/a[1].csv", "data/t1.csv"] and result.pooled.samples == 200
 
 
+@pytest.mark.long
 def test_files_that_do_not_go_with_most_are_not_pooled():
     x, t = np.hstack(ou_tracks(2)), np.arange(100)
     write_csv("a_narrow.csv", x[:, :1], t)

@@ -159,6 +159,7 @@ for Powers.top in (2, 3):
 """
 
 
+@pytest.mark.long
 def test_a_scripts_own_model_has_the_same_stamp_in_every_process(capsys):
     exec(SCRIPT, {"__name__": "__main__", "__package__": None})
     ours = capsys.readouterr().out.split()

@@ -24,6 +24,7 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.long
 def test_names_stay_text_in_a_csv_and_are_untouched_elsewhere():
     names = FORMULAS + CONVERTED + PLAIN
     for out in ("out.csv", "out.parquet"):
@@ -76,6 +77,7 @@ def test_a_file_name_that_is_not_utf8_is_fitted():
     assert column(enkbf.fleet(ou_filter(), "data", streams.open, out="out.csv"), "samples") == [100]
 
 
+@pytest.mark.long
 @given(st.text(min_size=1) | st.floats(allow_nan=False, allow_infinity=False).map(str) | st.dates().map(str))
 def test_any_text_can_be_recovered_and_none_is_a_formula_or_a_number(text):
     cell = as_text(text)

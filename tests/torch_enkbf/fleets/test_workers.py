@@ -70,6 +70,7 @@ def test_results_come_as_they_finish(tmp_path):
         assert next(results)[0] == "slow"
 
 
+@pytest.mark.long
 def test_workers_have_one_torch_thread_and_the_caller_keeps_its_own(monkeypatch):
     def threads(wanted):
         return wanted and __import__("torch").get_num_threads()
@@ -104,6 +105,7 @@ def test_a_dead_worker_is_one_clear_error():
         list(run_jobs(lambda job: os._exit(1), range(4), 2))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("how", ["ctrl-c", "ctrl-c while starting", "kill"])
 def test_no_worker_outlives_its_parent(how, tmp_path):
     Path(tmp_path, "script.py").write_text(SLEEPERS)

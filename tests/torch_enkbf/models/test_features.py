@@ -34,6 +34,7 @@ def test_random_features_approximate_the_gaussian_kernel():
     assert_close(features @ features[0], torch.exp(-(x[:, 0] ** 2) / 8), 0.05)
 
 
+@pytest.mark.long
 def test_random_features_see_through_fast_chaos_where_ito_does_not():
     source = streams.LorenzDoubleWell(duration=300, dt=0.005, batch=4)
     x = torch.cat([x for x, _ in source], 1)
@@ -48,6 +49,7 @@ def test_random_features_see_through_fast_chaos_where_ito_does_not():
     assert covered > 0.8 and ito_covered < 0.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("learned", [False, True], ids=["random", "network"])
 def test_a_thousand_parameters_give_a_calibrated_band(learned):
     x = paths.ou_path(10_000, dim=4)

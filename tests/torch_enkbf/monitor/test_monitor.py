@@ -115,6 +115,7 @@ def test_each_band_matches_its_own_tags_only_and_names_stay_plain(tmp_path):
     assert "**bold**" in html and "\x1b" not in html
 
 
+@pytest.mark.long
 def test_a_fast_run_is_thinned_to_a_smooth_curve_that_ends_at_the_last_estimate(tmp_path, estimates):
     many = [replace(estimates[-1], samples=10 * k) for k in range(1, 10_002)]
     curve = steps(logged(tmp_path, many)["estimate/theta/mean"])
@@ -132,6 +133,7 @@ def test_no_alarm_is_thinned_away(tmp_path, estimates):
     assert re.fullmatch(r"\s*Alarm 1: theta changed.* 99.5", text(run["alarms/text_summary"]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("borrowed", [False, True])
 def test_a_stalled_stream_shows_its_newest_estimate(tmp_path, estimates, borrowed):
     target = SummaryWriter(tmp_path) if borrowed else tmp_path

@@ -14,6 +14,7 @@ def linear_fit(dim):
     return filt
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_the_monitor_draws_the_delays_always_and_the_drift_up_to_two_dimensions(tmp_path, dim):
     filt = linear_fit(dim)

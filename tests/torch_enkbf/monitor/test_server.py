@@ -10,6 +10,7 @@ import torch_enkbf as enkbf
 from tests.torch_enkbf.cli.harness import started, wait_for
 
 
+@pytest.mark.long
 def test_a_real_server_starts_and_serves_a_resumed_band(tmp_path, estimates):
     for part in (estimates[:15], estimates[9:]):
         with enkbf.Monitor(tmp_path / "runs" / "auto", truth=[1.0], pictures=False) as monitor:

@@ -34,6 +34,7 @@ def assert_near(quantity, truth, std):
     assert abs(quantity.mean - truth) < 3.5 * quantity.std < 3.5 * std
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sensor", [0.0, 0.07])
 def test_the_errors_of_a_power_law_are_as_large_as_they_say(sensor):
     x = square_root(100, 3000)
@@ -97,6 +98,7 @@ def test_the_potential_is_that_of_the_gamma_law():
     assert_close(filt.potential(at[2:3])[0][0, 0], mean[2], 1e-3)
 
 
+@pytest.mark.long
 def test_the_band_of_the_potential_is_as_wide_as_the_scatter():
     x, at = np.stack([path(1, 4000, seed) for seed in range(80)]), np.array([-1.0, 0.0, 0.8])
     mean, _, upper = (

@@ -72,6 +72,7 @@ def test_the_verdict_and_the_answer_come_first_and_names_stay_text(page):
     assert f">{html.escape(NAME)}</text>" in picture
 
 
+@pytest.mark.long
 def test_a_browser_shows_it_wide_and_narrow(page, tmp_path):
     chromium = shutil.which("chromium") or pytest.skip("chromium is not installed")
     content = html.escape(page.read_text(encoding="utf-8"))

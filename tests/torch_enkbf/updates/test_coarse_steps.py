@@ -28,6 +28,7 @@ def sampled(matrix, step, count, diffusion=GAMMA):
     return x
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("step", "count"), [(1, 600), (2, 2500)])
 def test_the_rate_and_the_offset_are_covered(step, count):
     estimate = fitted(OU, relaxing(step, count, 1200) + 3, step)

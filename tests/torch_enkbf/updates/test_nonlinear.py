@@ -25,6 +25,7 @@ def test_every_method_finds_the_offline_fit(method):
     assert estimate.status == "settled"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("innovation", ["deterministic", "stochastic"])
 @pytest.mark.parametrize(
     "method",
@@ -60,6 +61,7 @@ def test_what_has_no_meaning_is_refused():
         enkbf.SGD(nonlinear(), prior=prior)
 
 
+@pytest.mark.long
 def test_auto_sees_through_two_scale_noise_where_ito_does_not():
     source = streams.SDE(
         saturating, 2.0, theta={"a": 2, "b": 1.5}, epsilon=0.01, duration=150, dt=0.005, batch=6
@@ -195,6 +197,7 @@ def test_a_drift_that_fails_while_sums_are_redone_leaves_the_state():
     assert_same_state(filt, before)
 
 
+@pytest.mark.long
 def test_a_wide_normal_prior_on_a_curved_drift_is_warned_of():
     def drift(x, theta):
         return -theta[..., :1] * torch.tanh(theta[..., 1:] * x)

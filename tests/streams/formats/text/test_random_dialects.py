@@ -5,6 +5,7 @@ import gzip
 from datetime import datetime, timedelta
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -79,6 +80,7 @@ def test_random_dialects_read_back(tmp_path, case):
     np.testing.assert_allclose(t, step * np.arange(len(x)), rtol=1e-12)
 
 
+@pytest.mark.long
 @settings(max_examples=120)
 @given(
     tables(), st.lists(st.tuples(st.integers(0, 400), st.integers(0, 30), st.binary(max_size=4)), max_size=4)

@@ -22,6 +22,7 @@ def fed(dim, half_life=None, diffusion=None, far=0.0):
     return {key: value for key, value in filt.state_dict().items() if ".rule." in key and value.numel()}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dim", "options", "spanned"),
     [
