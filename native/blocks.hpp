@@ -54,7 +54,7 @@ struct Run {
     bool weighted() const { return size(weights) > 0; }
 };
 
-// The features of Φ, then those of b, on a run: see `NativeFeatures` in models/base.py.
+// The features of Φ, then those of b, on a run: see `NativeFeatures` in models/design.py.
 struct Features {
     Indices sources;
     Input<2> matrix, constant;

@@ -6,6 +6,7 @@
 NAMED_MODULE(MODULE_NAME, module) {
     bind_forcing(module);
     bind_ladder(module);
+    bind_magnitude(module);
     bind_overview(module);
     bind_sequential(module);
     bind_timing(module);

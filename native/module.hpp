@@ -5,6 +5,7 @@
 
 void bind_forcing(nb::module_& module);
 void bind_ladder(nb::module_& module);
+void bind_magnitude(nb::module_& module);
 void bind_overview(nb::module_& module);
 void bind_sequential(nb::module_& module);
 void bind_timing(nb::module_& module);

@@ -75,7 +75,7 @@ def test_a_wrong_size_or_number_is_refused_unless_it_makes_sense(name):
 
 @every_function
 def test_wrong_strides_are_refused(name):
-    """Only the ladder takes any strides, for its states and its given features."""
+    """Only the states, and the ladder's given features, may have any strides."""
 
     def changes(leaf):
         if isinstance(leaf, np.ndarray) and leaf.size > 1:
@@ -83,7 +83,7 @@ def test_wrong_strides_are_refused(name):
             yield np.stack([leaf, leaf], -1)[..., 0]
 
     taken = {leaf.ndim for leaf, _, error in outcomes(name, changes) if error is None}
-    assert taken == ({2, 3} if name == "add_to_ladder" else set())
+    assert taken == {"add_to_ladder": {2, 3}, "sum_of_squares": {3}}.get(name, set())
 
 
 @every_function

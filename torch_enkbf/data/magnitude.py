@@ -4,6 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_enkbf.numerics.arrays import array, strided
+from torch_enkbf.numerics.native import loops, over_streams
 
 LARGEST = 1e100  # products of two samples, summed over any stream, stay finite
 MISSING, ENORMOUS = 1, 2
@@ -12,7 +13,7 @@ MISSING, ENORMOUS = 1, 2
 def is_ordinary(x: Tensor) -> bool:
     """Whether ``x (batch, n, d)`` is certainly free of NaN, infinity and enormous values."""
     values = strided(x)
-    return bool(np.einsum("bij,bij->", values, values) < LARGEST**2)
+    return sum(over_streams(loops.sum_of_squares, *values.shape[:2], values)) < LARGEST**2
 
 
 def row_marks(x: Tensor) -> np.ndarray:

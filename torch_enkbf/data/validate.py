@@ -45,7 +45,7 @@ def real(name: str, value: Any) -> Tensor:
         array = np.asarray(value)
         if array.dtype.kind not in "fiubO" or value is None:
             raise TypeError(f"got {type(value).__name__} of {array.dtype}")
-        return torch.from_numpy(np.require(array, np.float64, ["C", "W"]))
+        return torch.from_numpy(np.require(array, np.float64, ["C", "W", "A"]))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a tensor or an array of real numbers ({error})") from None
 

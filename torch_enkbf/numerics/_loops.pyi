@@ -15,6 +15,9 @@ SPARSITY: int
 def sampled_stretch(period: int, salt: int, /) -> int:
     """Return which of the ``SPARSITY`` stretches of a period is summed in full: see methods/auto/skipping.py."""
 
+def sum_of_squares(first: int, last: int, x: ndarray, /) -> float:
+    """Return that of ``x (batch, n, d)``, which may have any strides."""
+
 def add_to_ladder(
     first: int,
     last: int,

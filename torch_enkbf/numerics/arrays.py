@@ -36,8 +36,9 @@ def are_plain(*tensors: Tensor) -> bool:
 
 
 def strided(values: Tensor) -> np.ndarray:
-    """Return a tensor's values as an array with the same strides; on the CPU, as a view."""
-    return values.numpy() if values.is_cpu and not values.requires_grad else values.numpy(force=True)
+    """Return a tensor's values as an aligned array; on the CPU, as a view if they are aligned already."""
+    view = values.numpy() if values.is_cpu and not values.requires_grad else values.numpy(force=True)
+    return view if view.flags.aligned else view.copy()
 
 
 def array(values: Array) -> np.ndarray:
