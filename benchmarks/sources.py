@@ -52,7 +52,7 @@ def theirs(steps: int, batch: int) -> None:
 
 
 def samples_per_second(simulate: Callable[[int, int], None], steps: int, batch: int) -> float:
-    """The best of three runs by CPU time, which leaves out compilation."""
+    """The best of three runs by CPU time, which leaves out what only the first run pays."""
     seconds = []
     for _ in range(3):
         begin = time.process_time()
