@@ -121,9 +121,10 @@ void add_to_blocks(const Samples& samples, double* blocks, Index count, Index co
         const int steps = int(stop - start);
         double passed = steps * dt[0], delays = passed * (steps + 1) / 2;  // the sum of each sample's time passed
         if (!even) {
+            const double* const own = dt + start;  // Clang takes no structured binding into the loop
             passed = delays = 0;
 #pragma omp simd reduction(+ : passed, delays)
-            for (int i = 0; i < steps; ++i) passed += dt[start + i], delays += dt[start + i] * (steps - i);
+            for (int i = 0; i < steps; ++i) passed += own[i], delays += own[i] * (steps - i);
         }
         row[TIME_SUM] += steps * time + delays;
         time += passed;
