@@ -17,7 +17,8 @@ find_package(nanobind CONFIG REQUIRED)
 # change the floating point of the whole process.
 function(add_native_module name folder)
   cmake_parse_arguments(PARSE_ARGV 2 ARG "" "" "SOURCES;FLAGS")
-  nanobind_add_module(${name} NOMINSIZE NB_SUPPRESS_WARNINGS ${ARG_SOURCES})
+  # Under Zig each module has its own copy of the C++ library, and only its own domain knows its exceptions.
+  nanobind_add_module(${name} NB_DOMAIN enkbf${name} NOMINSIZE NB_SUPPRESS_WARNINGS ${ARG_SOURCES})
   target_compile_definitions(${name} PRIVATE MODULE_NAME=${name})
   target_compile_options(${name} PRIVATE ${ARG_FLAGS})
   if(ENKBF_STRICT)

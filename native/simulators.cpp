@@ -71,6 +71,11 @@ void step_response(const Output<2>& state, const Input<3>& flows, const Indices&
         }
 }
 
+// `a * b` would call the compiler's run-time library. Zig's then brings its own sine, which rounds differently.
+Complex product(Complex a, Complex b) {
+    return {a.real() * b.real() - a.imag() * b.imag(), a.real() * b.imag() + a.imag() * b.real()};
+}
+
 // Replace the noise in `modes` by the states that precede it. Sample n uses the coefficients in row[n].
 void step_modes(const Array<Complex, 2>& state, const Array<const Complex, 2>& flow, const Input<2>& spread,
                 const Indices& row, const Array<Complex, 3>& modes) {
@@ -87,7 +92,7 @@ void step_modes(const Array<Complex, 2>& state, const Array<const Complex, 2>& f
             const double* const sizes = at(spread, *at(row, n));
             for (Index k = 0; k < count; ++k) {
                 const Complex noise = std::exchange(recorded[k], z[k]);
-                z[k] = factors[k] * z[k] + sizes[k] * noise;
+                z[k] = product(factors[k], z[k]) + sizes[k] * noise;
             }
         }
 }
