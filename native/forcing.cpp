@@ -1,4 +1,4 @@
-// The terms that `Forced` adds to a drift, at each sample. `Forced._terms` in models/forced.py defines them in torch.
+// The terms that `Forced` adds to a drift, at each sample. `AddedTerms.at` in models/forcing.py defines them in torch.
 #include <algorithm>
 #include <array>
 #include <cmath>

@@ -23,9 +23,9 @@ from torch_enkbf.data.clock import Clock
 from torch_enkbf.data.frames import names_of, numbers_of, positions
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.data.pairing import is_frame, is_names, paired
+from torch_enkbf.data.timing import OUTAGE_STEPS
 
 _FEW = 32  # rows; fewer may not show which of two columns is the finer clock
-_OUTAGE_STEPS = 8
 _RIVALS = 4  # other columns that are tried as the time
 
 
@@ -170,7 +170,7 @@ def _timing(frame: Frame, options: dict[str, Any], stream: Stream) -> Timing:
     for reading in _readings(frame, options, stream.labels):
         with suppress(ValueError):
             timing, gap = _gap(reading, frame, stream)
-            if 0 < gap <= _OUTAGE_STEPS * stream.clock.typical:
+            if 0 < gap <= OUTAGE_STEPS * stream.clock.typical:
                 return timing
     return Timing(_usual(frame, options))
 

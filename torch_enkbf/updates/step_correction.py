@@ -7,7 +7,7 @@ With an even step h, the rule fits Ã = (2/h)·tanh(Ah/2) exactly, in place of A
 The integral needs no eigenvectors, so it holds, with its derivatives, where eigenvalues coincide.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +28,7 @@ from torch_enkbf.sums.running import SPAN, Sums, Totals
 from torch_enkbf.updates import posterior
 
 
-@dataclass(frozen=True)
-class Limits:
+class _Limits(NamedTuple):
     """The thresholds of the coarse step."""
 
     # When to correct, and when to warn.
@@ -54,7 +53,7 @@ class Limits:
     contradicted: float = 0.003  # the p-value below which the data contradict the matrices
 
 
-LIMITS = Limits()
+LIMITS = _Limits()
 
 # The trapezoid rule in u = artanh s converges exponentially, however near to 1 an eigenvalue of Z lies.
 _NODES = np.tanh(np.arange(-40, 41) / 4)
