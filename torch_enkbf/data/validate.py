@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# What an input does between its rows: it holds from its row on, holds up to its row, or follows a line or a curve.
+INTERPOLATIONS = ("hold", "backward", "linear", "cubic")
+
 
 def positive(name: str, value: Any) -> float:
     """Return ``value`` as a finite, positive float; a duration object counts in seconds."""
@@ -79,3 +82,14 @@ def level(value: float) -> float:
     if not 0 < value < 1:
         raise ValueError(f"level must lie between 0 and 1, as in 0.95, not {value}")
     return float(value)
+
+
+def interpolation(value: Any) -> str:
+    """Return the name of what an input does between its rows, one of ``INTERPOLATIONS``."""
+    if not isinstance(value, str) or value not in INTERPOLATIONS:
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(
+            'interpolation must be "hold" (an input acts from its row on), "backward" (up to its row), '
+            f'"linear" or "cubic", not {value!r}'
+        )
+    return value
