@@ -31,7 +31,7 @@ _CURES = {
     "^found no time column": "the time step is not known: found no time column",
     "--time": "t=",
     "--inputs": "u=",
-    "--(columns|dt)": r"\1=",
+    "--(columns|dt|errors)": r"\1=",
 }
 _ALSO_MEASURED = ("n", "no", "step", "sample", "record", "age", "tempo")
 
@@ -50,7 +50,7 @@ class Values(NamedTuple):
     """A frame's rows in their own order. One that has no time is NaN throughout.
 
     Attributes:
-        x: The states and then the inputs.
+        x: The states, the inputs and the errors, which the plan can split.
         t: NumPy's dates or durations, or numbers; None if no column gives the time.
         unit: The unit of those numbers, if their column states one.
     """
@@ -68,6 +68,7 @@ class Reading:
     """
 
     def __init__(self, frame: Frame, **options: Any):
+        options.setdefault("errors", False)
         try:
             self.plan = plan = Plan(frame, Options(**options), frame)
         except SourceError as error:
@@ -88,7 +89,7 @@ class Reading:
     def doubts(self) -> tuple[str, ...]:
         """The plan's warnings, and one for each rising column that it leaves out though it may be a measurement."""
         plan, found = self.plan, list(self.plan.warnings)
-        unused = set(plan.survey.cells) - {*plan.data, *plan.driving, *plan.clock, *plan.heading.not_data}
+        unused = set(plan.survey.cells) - {*plan.styles, *plan.clock, *plan.heading.not_data}
         for j in sorted(unused) if plan.options.columns is None else ():
             name = plan.survey.names[j]
             if name.lower() in _ALSO_MEASURED and plan.survey.kind(j) == "numbers":

@@ -26,6 +26,7 @@ def open(
     *,
     columns: Columns | None = None,
     inputs: Columns | None = None,
+    errors: Columns | bool | None = None,
     time: Columns | None = None,
     dt: float | None = None,
     time_unit: str | None = None,
@@ -56,6 +57,10 @@ def open(
             By default, every column of numbers that is not a time or a row number.
         inputs: Columns that drive the state and are not fitted, named likewise. The source then yields
             ``(x, t, u)``. ``transform`` and ``increments`` leave them as they are.
+        errors: For each of the state's columns, the column with the deviation of its error, or ``""`` if it
+            has none. The source then yields ``(x, t, u, errors)``, where ``u`` may be None. True takes the
+            columns that are plainly error bars, if there are any. By default those only bring a warning,
+            and with False not even that.
         time: The time column; or a date and a time of day; or year, month, day and so on.
             By default an obvious one is found.
         dt: The step between rows. It overrides a time column that was only found.

@@ -44,10 +44,13 @@ class Options:
     inputs: Columns | None = None
     sort: bool = False
     tracks: str | None = None
+    errors: Columns | bool | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.inputs, Sequence) and not self.inputs:
             self.inputs = None
+        if isinstance(self.errors, Sequence) and not self.errors:
+            self.errors = None
         self.delimiter = _MARKS.get(self.delimiter or "", self.delimiter)
         self.decimal = _MARKS.get(self.decimal or "", self.decimal)
         for name, choices in _CHOICES.items():
@@ -67,6 +70,8 @@ class Options:
             raise SourceError(f"--delimiter must be one mark, 'tab' or 'space', not {quote(self.delimiter)}")
         if self.increments and self.transform:
             raise SourceError("--transform applies to states, not to --increments; give one of the two")
+        if self.increments and self.error_columns is not None:
+            raise SourceError("--errors applies to states, not to --increments; give one of the two")
         self._check_names()
 
     def _check_names(self) -> None:
@@ -83,6 +88,16 @@ class Options:
                 raise SourceError(
                     f"--timezone {quote(self.timezone)} is unknown; give a name such as Europe/Berlin"
                 ) from None
+
+    @property
+    def error_columns(self) -> Columns | None:
+        """The columns of errors, if the user names them."""
+        return None if isinstance(self.errors, bool) else self.errors
+
+    @property
+    def value_columns(self) -> list[Columns]:
+        """What the user has given for the states, the inputs and the errors."""
+        return [given for given in (self.columns, self.inputs, self.error_columns) if given is not None]
 
     @property
     def missing_words(self) -> tuple[str, ...]:

@@ -7,11 +7,11 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -86,6 +86,19 @@ class Replay(Source):
             self._plan = self._planned(self._options)
         return True
 
+    def with_errors(self) -> Self:
+        if self.live or self._options.errors is not None or self._saved_settings is not None:
+            return self
+        options = replace(self._options, errors=True)
+        with blaming(self.address), explaining_damage():
+            plan = self._planned(options)
+        if not plan.errors:
+            return self
+        source = copy.copy(self)
+        source._options, source._plan = options, plan
+        source._restart()
+        return source
+
     def _open(self, plan: Plan) -> _Read:
         read = partial(read_rows, self._reader, plan, not self.live)
         return rows_in_order(read, plan, lambda: self._closed)
@@ -148,7 +161,7 @@ class Replay(Source):
             "settings": self._plan and self._plan.settings(),
             "anchor": self._block and self._block.anchor,
             "taken": self._taken,
-            "checksum": self._block and _checksum(self._block.samples, self._taken, [0, 0]),
+            "checksum": self._block and self._checksum([0, 0]),
             "tally": self._before if back else asdict(self._tally),
             "owed": self._owed or (0 if back else self._lent),
         }
@@ -243,21 +256,26 @@ class Replay(Source):
             if self._block is None:
                 raise SourceError(_ANOTHER_FILE)
             self._taken = min(left, len(self._block.samples.t))
-            checksum = _checksum(self._block.samples, self._taken, checksum)
+            checksum = self._checksum(checksum)
             left -= self._taken
         if anchor is not None and checksum != state["checksum"]:
             raise SourceError(_ANOTHER_FILE)
         current = [(self._block, self._taken)] if self._block else []
         self._resumed = chain(current, (block and (block, 0) for block in blocks))
 
+    def _checksum(self, previous: list[int]) -> list[int]:
+        """Carries a checksum on over the samples taken from the present block."""
+        assert self._block is not None and self._plan is not None
+        x, _, printed = (part[: self._taken].copy() for part in self._block.samples)
+        # Saved positions leave out the states of rows that lack an input.
+        states, inputs, _ = self._plan.split(x)
+        states[np.isnan(inputs).any(axis=1)] = np.nan
+        return [_crc(x, previous[0]), _crc(printed, previous[1])]
+
 
 def _crc(values: np.ndarray, crc: int = 0) -> int:
     # NaN has many bit patterns, and which one a missing value gets depends on how its block was parsed.
     return zlib.crc32(np.nan_to_num(values, nan=np.pi).tobytes(), crc)
-
-
-def _checksum(samples: Samples, count: int, previous: list[int]) -> list[int]:
-    return [_crc(samples.x[:count], previous[0]), _crc(samples.printed[:count], previous[1])]
 
 
 def _fingerprint(rows: Rows, crc: int = 0) -> list[int]:

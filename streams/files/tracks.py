@@ -48,6 +48,7 @@ class Tracks:
         columns: The names of the state's columns.
         dim: How many there are.
         inputs: The names of the inputs' columns. If there are any, a chunk is ``(x, t, u)``.
+        errors: The names of the errors' columns. If there are any, a chunk is ``(x, t, u, errors)``.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class Tracks:
                 else Plan(self._reader, self._options, self._reader, group_by)
             )
         self.columns = ("x",) if tracks == "columns" else self._plan.columns
-        self.dim, self.inputs = len(self.columns), self._plan.inputs
+        self.dim, self.inputs, self.errors = len(self.columns), self._plan.inputs, self._plan.errors
         self._tracks: dict[str, tuple[Series, Tally]] = {}
         self._dropped, self._failed, self._on_error = Counter[str](), set[str](), on_error
 
@@ -93,10 +94,11 @@ class Tracks:
     def _plan_rows(self) -> Plan:
         options, text = self._options, isinstance(self._reader, TextFile)
         # In a file of many datasets, --columns has chosen the one that is read.
-        if any(
-            given is not None for given in (options.time, options.inputs, options.columns if text else None)
-        ):
-            raise SourceError("--tracks rows reads whole rows; leave out --columns, --time and --inputs")
+        named = options.time, options.inputs, options.error_columns, options.columns if text else None
+        if any(given is not None for given in named):
+            raise SourceError(
+                "--tracks rows reads whole rows; leave out --columns, --time, --inputs and --errors"
+            )
         if not text:
             chosen = list(range(len(self._reader.heading.names)))
             if options.columns is not None:
@@ -167,18 +169,17 @@ class Tracks:
                 except SourceError as error:
                     self._fail(label, str(error))
                 else:
-                    yield from self._chunks(label, series, x, t)
+                    yield from self._chunks(label, series, self._plan.split(x), t)
 
     def _by_column(self, rows: Rows) -> Iterator[tuple[str, AnyChunk]]:
         """The columns share one clock and any inputs."""
         series = next(iter(self._tracks.values()))[0] if self._tracks else Series()
         x, t, _ = series.push(rows, self._plan, True, self._dropped)
         names = Counter(self._plan.columns)
-        inputs = range(len(self._plan.columns), x.shape[1])
+        states, inputs, errors = self._plan.split(x)
         for k, (name, j) in enumerate(zip(self._plan.columns, self._plan.data, strict=True)):
-            yield from self._chunks(
-                name if names[name] == 1 else f"{name} ({j})", series, x[:, [k, *inputs]], t
-            )
+            parts = [states[:, k : k + 1], inputs, errors[:, k : k + 1]]
+            yield from self._chunks(name if names[name] == 1 else f"{name} ({j})", series, parts, t)
 
     def _fail(self, label: str, fault: str) -> None:
         error = SourceError(f"{self.address}: track {quote(label)}, {fault}")
@@ -189,10 +190,10 @@ class Tracks:
             self._on_error(label, error)
 
     def _chunks(
-        self, label: str, series: Series, x: np.ndarray, t: np.ndarray
+        self, label: str, series: Series, parts: list[np.ndarray], t: np.ndarray
     ) -> Iterator[tuple[str, AnyChunk]]:
         tally = self._tracks.setdefault(label, (series, Tally()))[1]
         for start in range(0, len(t), self._options.chunk_size):
-            part = slice(start, start + self._options.chunk_size)
-            tally.add(x[part], t[part], series.clock.stride)
-            yield label, as_chunk(x[part], t[part], self._plan)
+            *values, times = (part[start : start + self._options.chunk_size] for part in (*parts, t))
+            tally.add(values, times, series.clock.stride)
+            yield label, as_chunk(values, times)

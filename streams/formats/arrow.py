@@ -79,7 +79,7 @@ class Arrow(Columnar):
             self._mapped = len(body) > _BATCH_BYTES
             huge = _unpacked_bytes(body) > 8 * _BATCH_BYTES
         # Which column makes a compressed batch so large is not known until it is unpacked.
-        named = str([options.columns, options.inputs, options.time]).casefold()
+        named = str([*options.value_columns, options.time]).casefold()
         texts = [field.name for field in schema if huge and options.columns and _is_text(field.type)]
         wide = {name for name in texts if name.casefold() not in named and not time_likeness(name)}
         super().__init__(Heading("Arrow", schema.names), bulky=_bulky(schema, wide))

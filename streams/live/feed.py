@@ -87,7 +87,7 @@ class Feed(Source):
             return False
         self._sniffed = len(self._head)
         try:
-            text = Text(head, self._options, strict=False)
+            text = Text(head, self._options, strict=False, rest=() if block is None else None)
             if not (last or has_begun(text, self._options)):
                 return False
             plan = self._as_saved(live_plan(text, self._options), lambda options: live_plan(text, options))

@@ -1,8 +1,7 @@
 """The columns of a sample: which ones the user means, and which hold numbers, written how."""
 
-import re
-import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
 
@@ -13,6 +12,7 @@ import pyarrow.compute as pc
 from streams.errors import SourceError, listing, quote
 from streams.options import Columns, Options
 from streams.tables import numbers
+from streams.tables.names import called, parts_of
 from streams.tables.numbers import Style
 from streams.tables.table import Heading, Table
 from streams.times.dates import is_date
@@ -27,14 +27,6 @@ def _are_labels(cells: pa.Array) -> bool:
     endings = pc.count_distinct(pc.utf8_ltrim(cells, "0123456789")).as_py()
     few = pc.count_distinct(cells).as_py() <= min(len(cells) / 2, 4)
     return bool(few or (endings > 1 and numbers.matches(cells, r"^\d+\pL+$").all()))
-
-
-def _loose(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def _without_unit(name: str) -> str:
-    return _loose(re.sub(r"[(\[].*[)\]]\s*$", "", name))
 
 
 class Survey:
@@ -52,35 +44,32 @@ class Survey:
 
     def find(self, given: Columns, flag: str) -> list[int]:
         """Positions for names, in any case and with or without a unit, or for 0-based positions."""
-        if isinstance(given, str):
-            given = [given] if given in self.names or given in self.heading.aliases else given.split(",")
-        found = [
-            j
-            for item in ([given] if isinstance(given, int | Integral) else given)
-            for j in self._find(item, flag)
-        ]
+        found = [j for item in self._items(given) for j in self._find(item, flag)]
         if not found or len(set(found)) < len(found):
             raise SourceError(f"{flag} must name at least one column, and none twice")
         return found
+
+    def find_each(self, given: Columns, flag: str) -> list[int | None]:
+        """Like `find`, but a column may come twice, and an empty name stands for none."""
+        return [j for item in self._items(given) for j in ([None] if item == "" else self._find(item, flag))]
+
+    def _items(self, given: Columns) -> Sequence[str | int]:
+        if isinstance(given, str):
+            return [given] if given in self.names or given in self.heading.aliases else given.split(",")
+        return [given] if isinstance(given, int | Integral) else given
 
     def _find(self, item: object, flag: str) -> list[int]:
         text = str(item).strip()
         if isinstance(item, str):
             if text in self.heading.aliases:
                 return self.heading.aliases[text]
-            for reading in (str, _loose, _without_unit):
-                key = text if reading is str else _loose(text)
-                found = [j for j, name in enumerate(self.names) if reading(name) == key]
-                if len(found) > 1:
-                    raise SourceError(
-                        f"columns {listing(list(map(str, found)))} are all called {quote(text)}; "
-                        f"give {flag} a position instead"
-                    )
-                if found:
-                    return found
-            parts = [j for j, name in enumerate(self.names) if re.fullmatch(re.escape(text) + r"_\d+", name)]
-            if parts:
-                return parts
+            if len(found := called(text, self.names)) > 1:
+                raise SourceError(
+                    f"columns {listing(list(map(str, found)))} are all called {quote(text)}; "
+                    f"give {flag} a position instead"
+                )
+            if found := found or parts_of(text, self.names):
+                return found
         if text.isdecimal() and int(text) < len(self.names):
             return [int(text)]
         recoded = not (text + "".join(self.names)).isascii() and any(
@@ -142,7 +131,9 @@ class Survey:
         cells, semicolons = self.cells[j], self.heading.format.startswith("semicolon")
         if self.options.decimal:
             return Style(self.options.decimal, grouped=True)
-        if not numbers.is_text(cells) or self.kind(j) != "numbers" or not (self._has_commas or semicolons):
+        # A column that is empty so far will write its numbers as the others do.
+        written = numbers.is_text(cells) and self.kind(j) in ("numbers", "empty")
+        if not written or not (self._has_commas or semicolons):
             return Style()
         if mark := numbers.decimal_mark(cells):
             return Style(mark, numbers.shows_grouping(cells, mark))
@@ -167,27 +158,21 @@ class Survey:
             self._values[j] = numbers.to_floats(self.cells[j], style, self.options.missing_words)[0]
         return self._values[j]
 
+    def empty_share(self, j: int) -> float:
+        return float(np.isnan(self.values(j)).mean())
+
     def check(self, read: list[int]) -> list[str]:
         """Refuses these columns if they cannot hold numbers. Returns the warnings that their values call for."""
-        sparse, marked = [], defaultdict(list)
+        marked = defaultdict(list)
         for j in read:
             cells = self.cells[j]
             if not numbers.may_hold_numbers(cells):
                 raise SourceError(
                     f"column {quote(self.names[j])} holds {cells.type}, not numbers; choose others with --columns"
                 )
-            values = self.values(j)
-            if len(read) > 1 and not self.options.tracks and 2 * np.isnan(values).sum() > len(values):
-                sparse.append(quote(self.names[j]))
-            if (lowest := np.fmin.reduce(values, initial=np.inf)) in _USUAL_MARKS:
+            if (lowest := np.fmin.reduce(self.values(j), initial=np.inf)) in _USUAL_MARKS:
                 marked[lowest].append(quote(self.names[j]))
         return [
-            *(
-                f"column {name} is mostly empty, and a row counts only if it has all --columns"
-                for name in sparse
-            ),
-            *(
-                f"column {listing(names)} holds {mark:g}; if that means no value, give --missing={mark:g}"
-                for mark, names in marked.items()
-            ),
+            f"column {listing(names)} holds {mark:g}; if that means no value, give --missing={mark:g}"
+            for mark, names in marked.items()
         ]

@@ -165,6 +165,7 @@ class Plan(Selection):
         return self.months.wanted(wanted) if self.months else wanted
 
     def agrees_with(self, saved: Mapping[str, object]) -> bool:
+        saved = {"--errors": None, **saved}  # Older positions had none.
         return all(saved.get(flag, value) == value for flag, value in self.settings().items())
 
     def settings(self) -> dict[str, object]:
@@ -172,6 +173,7 @@ class Plan(Selection):
         return {
             "--columns": list(self.columns),
             "--inputs": list(self.inputs) or None,
+            "--errors": list(self.errors) or None,
             "--time": self.time_name,
             "--dt": self.options.dt,
             "--time-unit": self.unit,

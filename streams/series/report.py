@@ -1,6 +1,7 @@
 """What a source has read."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -39,6 +40,7 @@ class Report:
         origin: The instant of t = 0 in seconds since 1970, if the times are dates or epochs. Dates
             with no zone count as UTC. Rows that are read from the last show it with the first chunk.
         utc_offset: How many seconds local time was ahead of UTC then, if the dates or ``timezone`` say.
+        errors: For each of ``columns``, the name of its errors' column or "". Empty if none are read.
     """
 
     source: str
@@ -56,6 +58,7 @@ class Report:
     inputs: tuple[str, ...] = ()
     origin: float | None = None
     utc_offset: float | None = None
+    errors: tuple[str, ...] = ()
 
     @property
     def unit_seconds(self) -> float | None:
@@ -79,6 +82,7 @@ class Report:
             f"Read {self.source} ({self.format})",
             f"  columns  {listing(self.columns)}",
             *([f"  inputs   {listing(self.inputs)}"] if self.inputs else []),
+            *([f"  errors   {listing([name or 'none' for name in self.errors])}"] if self.errors else []),
             f"  time     {clock}{step}{unit}",
             f"  rows     {self.rows:,} used, {skipped}, {self.outages:,} outage{'s' * (self.outages != 1)}",
             *(f"  note     {note}" for note in self.notes),
@@ -96,11 +100,17 @@ class Tally:
     outages: int = 0
     whole: float | None = None  # The time of the last sample with no value missing.
     time: float | None = None
+    partial: int = 0  # How many of the ``missing`` samples have some of their values.
 
-    def add(self, x: np.ndarray, t: np.ndarray, step: float) -> None:
+    def add(self, parts: Sequence[np.ndarray], t: np.ndarray, step: float) -> None:
+        """``parts`` are the states, the inputs and the errors. A sample is whole without the last."""
+        x, inputs, _ = parts
         self.time = float(t[-1])
-        if (gaps := np.isnan(x)).any():
-            t = t[~gaps.any(axis=1)]
+        if np.isnan(x).any() or np.isnan(inputs).any():
+            gaps = np.isnan(np.hstack([x, inputs]))
+            whole = ~gaps.any(axis=1)
+            self.partial += int(np.count_nonzero(~whole & ~gaps.all(axis=1)))
+            t = t[whole]
         self.rows += len(t)
         self.missing += len(x) - len(t)
         if len(t):
@@ -132,6 +142,8 @@ def report(
         warnings.append(
             "the last line has no line end and looks cut short, so it was left out; if it is whole, end it"
         )
+    if partial := sum(tally.partial for tally in tallies):
+        notes.append(f"rows with a missing value that still hand on their other values: {partial:,}")
     if plan.options.transform:
         notes.append("the state is the natural logarithm of the values")
     if plan.options.increments:
@@ -154,6 +166,7 @@ def report(
         notes=tuple(notes),
         warnings=tuple(warnings),
         inputs=plan.inputs,
+        errors=plan.errors,
         origin=origin,
         utc_offset=_utc_offset(plan, origin),
     )

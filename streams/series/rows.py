@@ -24,7 +24,7 @@ _SUMMARIES = [
 
 @dataclass
 class Rows:
-    """A `Table` interpreted: ``x`` has the states and then the inputs. ``stamps`` is None if the step is given.
+    """A `Table` interpreted: ``x`` has the states, the inputs and the errors. ``stamps`` is None with ``dt``.
 
     In a file of tracks, ``labels`` has each row's track, and ``faults`` what is wrong with any track.
     """
@@ -87,14 +87,26 @@ def decode(table: Table, plan: Plan, strict: bool) -> Rows:
     witness = None if plan.witness is None else table.columns[plan.witness]
     if witness is not None and numbers.is_text(witness):
         sieve.drop(numbers.mask(pc.is_in(witness, pa.array(_SUMMARIES))), "summary row")
-    x = np.empty((len(table.places), len(plan.styles)))
+    x = np.zeros((len(table.places), plan.width))
     for k, j in enumerate(plan.data + plan.driving):
         x[:, k] = _values(table.columns[j], j, plan, sieve)
+    states, inputs, errors = plan.split(x)
+    for k, bar in enumerate(plan.error_bars):
+        if bar is not None:
+            errors[:, k] = _values(table.columns[bar], bar, plan, sieve)
+    if plan.options.transform == "log":
+        if plan.errors:
+            errors /= states
+        np.log(states, out=states)
     if table.unfinished and not (plan.months or plan.options.tracks):
-        sieve.drop(np.isnan(x.sum(axis=1)), UNFINISHED)
+        # Only the last value can have been cut off, and where it is often missing that is not the likely cause.
+        last = max(plan.styles)
+        if plan.survey.empty_share(last) < 0.1:
+            sieve.drop(np.isnan(x[:, [*plan.data, *plan.driving, *plan.error_bars].index(last)]), UNFINISHED)
     if plan.clock and witness is not None and np.isnan(x[:, 0]).any():
         # With no time either, it is a row of bare separators, not a sample.
-        sieve.drop(numbers.mask(joined([witness]).is_null()) & np.isnan(x).all(axis=1), None)
+        empty = np.isnan(states).all(axis=1) & np.isnan(inputs).all(axis=1)
+        sieve.drop(numbers.mask(joined([witness]).is_null()) & empty, None)
     rows = Rows(x, None, table.places, None, table.cursor, sieve.dropped, table.unfinished, table.progress)
     if plan.stamps:
         cells = plan.joined([table.columns[j] for j in plan.time])
@@ -124,8 +136,11 @@ def _values(cells: pa.Array, j: int, plan: Plan, sieve: _Sieve) -> np.ndarray:
     sieve.refuse(
         np.isinf(values), cells, name, "is infinite; mend the cell, or give --missing inf", "infinite"
     )
-    if plan.options.transform == "log" and j not in plan.driving:
+    if j in plan.error_bars:
+        fault = "is negative, which an error cannot be; mend the cell, or list it under --missing"
+        sieve.refuse(values < 0, cells, name, fault, "negative error")
+    elif plan.options.transform == "log" and j not in plan.driving:
         fault = "has no logarithm; leave out --transform log, or list the value under --missing"
         sieve.refuse(values <= 0, cells, name, fault, "not positive, so no logarithm")
-        values = np.log(np.where(values > 0, values, np.nan))
+        values = np.where(values > 0, values, np.nan)
     return values

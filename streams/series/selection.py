@@ -1,4 +1,4 @@
-"""Decides from the first rows which columns are the state, the inputs, the time and the track."""
+"""Decides from the first rows which columns are the state, the inputs, the errors, the time and the track."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from streams.errors import NoDataError, SourceError, listing, quote
 from streams.options import Options
 from streams.series.columns import Survey
+from streams.series.error_bars import ErrorBar, find_error_bars
 from streams.series.months import MonthsAcross, some_months
 from streams.series.several_series import mixed_tracks, tracks_across
 from streams.series.time_column import FoundTime, find_time, is_counter_name, shuffled_frames
@@ -45,7 +46,9 @@ class Selection:
         options: The user's, with what the file states of itself.
         data: The positions of the fitted columns, whose names are ``columns``.
         driving: The positions of the inputs, whose names are ``inputs``.
-        styles: How those of both kinds write numbers.
+        error_bars: For each fitted column, the position of its errors or None; empty if no errors are
+            read. Their names are ``errors``, with "" for None.
+        styles: How the columns of these three kinds write numbers.
         clock: The columns that hold a time, with their roles, even if ``dt`` takes their place.
         time: The positions of the columns that give the time; none if ``dt`` does.
         guessed: Whether those were found, and not named.
@@ -61,6 +64,7 @@ class Selection:
     options: Options
     months: MonthsAcross | None
     driving: list[int]
+    error_bars: list[int | None]
     notes: list[str]
     warnings: list[str]
 
@@ -73,7 +77,8 @@ class Selection:
                 raise SourceError("--group-by takes one column")
             self.tracks = labels(survey.raw[self.group]).dictionary_encode().indices.to_numpy()
         asked, named = self._given_columns(survey)
-        free = [j for j in range(len(survey.names)) if j not in {*asked, *named, *self.driving, self.group}]
+        taken = {*asked, *named, *self.driving, *self.error_bars, self.group}
+        free = [j for j in range(len(survey.names)) if j not in taken]
         if not named and self.options.dt is not None:
             named = self._frames_to_sort_by(survey, free, self.tracks)
         found = (
@@ -88,8 +93,18 @@ class Selection:
             self.notes.append(f"the step, {step:g} {unit}, is the one stated above the data")
 
         self.data = asked or self._default_columns(survey, free, found.not_data, list(self.clock))
-        self.warnings += survey.check(self.data + self.driving)
-        self.styles = {j: survey.style(j) for j in self.data + self.driving}
+        self._choose_errors(survey, [j for j in free if j not in found.not_data])
+        read = [*self.data, *self.driving, *(j for j in self.error_bars if j is not None)]
+        self.warnings += survey.check(read)
+        if len(self.data) > 1 and not (asked or options.tracks):
+            self.warnings += [
+                f"column {quote(survey.names[j])} is mostly empty, and a drift is fitted only to rows that have "
+                "all --columns"
+                for j in self.data
+                if survey.empty_share(j) > 0.5
+            ]
+        self.styles = {j: survey.style(j) for j in read}
+        self.errors = tuple("" if j is None else survey.names[j] for j in self.error_bars)
         self.columns = tuple(survey.names[j] for j in self.data)
         self.inputs = tuple(survey.names[j] for j in self.driving)
         self.warnings += [] if asked or options.tracks else some_months(self.columns)
@@ -107,6 +122,16 @@ class Selection:
             raise SourceError(self._no_time(survey, asked, self.tracks))
         labelled = 0 in free and survey.kind(0) == "text" and numbers.is_text(survey.raw[0])
         self.witness = self.months.year if self.months else next(iter(self.clock), 0 if labelled else None)
+
+    @property
+    def width(self) -> int:
+        """How many values a row gives."""
+        return len(self.data) + len(self.driving) + len(self.error_bars)
+
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
+        """The states, the inputs and the errors of rows."""
+        dim, end = len(self.data), len(self.data) + len(self.driving)
+        return [values[:, :dim], values[:, dim:end], values[:, end:]]
 
     def _survey(self, start: Sampled, options: Options) -> Survey:
         """Takes in what the file states of itself, and unfolds a table of years and months."""
@@ -131,7 +156,7 @@ class Selection:
         return survey
 
     def _given_columns(self, survey: Survey) -> tuple[list[int], list[int]]:
-        """Sets the inputs, and returns the columns that are named to be fitted and to give the time."""
+        """Sets the inputs and the errors, and returns the columns that are named to be fitted and to give the time."""
         options = self.options
         asked = [] if options.columns is None else survey.find(options.columns, "--columns")
         named = [] if options.time is None else survey.find(options.time, "--time")
@@ -144,11 +169,63 @@ class Selection:
                 f"column {quote(survey.names[min(both)])} is named twice; an input cannot also be "
                 "in --columns, --time or --group-by"
             )
+        given = options.error_columns
+        self.error_bars = [] if given is None else survey.find_each(given, "--errors")
+        if both := {j for j in self.error_bars if j is not None} & {
+            *asked,
+            *named,
+            *self.driving,
+            self.group,
+        }:
+            raise SourceError(
+                f"column {quote(survey.names[min(both)])} is named twice; one in --errors cannot also be "
+                "in --columns, --inputs, --time or --group-by"
+            )
         if len(named) > 7:
             raise SourceError(
                 "--time takes one column, a date and a time of day, or year, month, day and so on"
             )
         return [self.months.width + 1] if self.months else asked, named
+
+    def _choose_errors(self, survey: Survey, free: list[int]) -> None:
+        """Takes the plain error bars out of the state if the user wants that, and warns of all others."""
+        options, names = self.options, survey.names
+        if self.error_bars and len(self.error_bars) != len(self.data):
+            raise SourceError(
+                f"--errors names {len(self.error_bars)}, but needs a column for each of "
+                f"{listing([names[j] for j in self.data])}; give one each, with an empty name for none, "
+                "or choose other --columns"
+            )
+        if self.error_bars or options.errors is False or options.increments or options.tracks or self.months:
+            return
+        used: dict[int, int] = {}
+        for column, state, plain in self._find_error_bars(survey, free):
+            bar, of = quote(names[column]), quote(names[state])
+            if plain and options.errors:
+                used[state] = column
+                self.notes.append(f"column {bar} is taken for the errors of {of}; --errors overrides that")
+            else:
+                fitted = column in self.data
+                self.warnings.append(
+                    f"column {bar} {'seems to' if plain else 'may'} hold the errors of {of}, but is "
+                    + ("fitted as a state" if fitted else "not used")
+                    + "; to use it as errors, name it in --errors"
+                    + ", or to keep it, in --columns" * fitted
+                )
+        if used:
+            self.data = [j for j in self.data if j not in used.values()]
+            self.error_bars = [used.get(j) for j in self.data]
+
+    def _find_error_bars(self, survey: Survey, free: list[int]) -> list[ErrorBar]:
+        candidates = [j for j in free if j not in self.clock and survey.kind(j) == "numbers"]
+        states = [j for j in self.data if survey.kind(j) == "numbers"]
+        if not (states and candidates):
+            return []
+        times = np.arange(len(survey.cells[states[0]]), dtype=float)
+        if len(self.clock) == 1 and survey.kind(clock := min(self.clock)) == "numbers":
+            times = survey.values(clock)
+        tracks = np.zeros(len(times), int) if self.tracks is None else self.tracks
+        return find_error_bars(survey, states, candidates, times, tracks)
 
     def _frames_to_sort_by(self, survey: Survey, free: list[int], tracks: np.ndarray | None) -> list[int]:
         """With a step alone, rows that are out of order would make a wrong series."""

@@ -17,7 +17,7 @@ _RESENT_STEPS = 1000  # A feed that goes back further than this has restarted it
 
 
 class Samples(NamedTuple):
-    """States, with any inputs as last columns, and times. ``printed``: those before repeats were spread."""
+    """States with any inputs and errors after them, and times. ``printed``: before repeats were spread."""
 
     x: np.ndarray
     t: np.ndarray
@@ -77,13 +77,7 @@ class Series:
                 return Samples(x, printed, printed)
             t = self.clock.spread(printed, steps)
         samples = Samples(x, t, printed)
-        if plan.options.increments:
-            samples = self._summed(samples, plan)
-        if plan.inputs:
-            states, inputs = np.hsplit(samples.x, [len(plan.columns)])
-            states = np.where(np.isnan(inputs).any(axis=1, keepdims=True), np.nan, states)
-            samples = samples._replace(x=np.hstack([states, inputs]))
-        return samples
+        return self._summed(samples, plan) if plan.options.increments else samples
 
     def _ordered(
         self, rows: Rows, plan: Plan, strict: bool, dropped: Counter[str]

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
-from streams.chunk import AnyChunk, Chunk, ChunkWithInputs
+from streams.chunk import AnyChunk, Chunk, ChunkWithErrors, ChunkWithInputs
 from streams.errors import SourceError
 from streams.options import Options
 from streams.series.plan import Plan
@@ -36,15 +36,16 @@ def blaming(address: str) -> Iterator[None]:
         raise
 
 
-def as_chunk(values: np.ndarray, t: np.ndarray, plan: Plan) -> AnyChunk:
-    """Copies samples, whose last columns are the inputs if there are any, into tensors."""
-    dim = values.shape[1] - len(plan.inputs)
-    x, times, u = (torch.from_numpy(part.copy()) for part in (values[:, :dim], t, values[:, dim:]))
-    return ChunkWithInputs(x, times, u) if plan.inputs else Chunk(x, times)
+def as_chunk(parts: Sequence[np.ndarray], t: np.ndarray) -> AnyChunk:
+    """Copies the states, inputs and errors of samples, and their times, into tensors."""
+    x, u, errors, times = (torch.from_numpy(part.copy()) for part in (*parts, t))
+    if errors.shape[1]:
+        return ChunkWithErrors(x, times, u if u.shape[1] else None, errors)
+    return ChunkWithInputs(x, times, u) if u.shape[1] else Chunk(x, times)
 
 
 class Source(IterableDataset[Any]):
-    """A file or a live feed. It yields ``(x, t)``, or ``(x, t, u)`` if it was given ``inputs``.
+    """A file or a live feed. It yields ``(x, t)``, or ``(x, t, u)`` with inputs, or ``(x, t, u, errors)``.
 
     Attributes:
         address: The path or address, without any password.
@@ -101,6 +102,8 @@ class Source(IterableDataset[Any]):
         time = saved.get("--time")
         if options.columns is None:
             options = replace(options, columns=saved.get("--columns"))
+        if options.errors is True:
+            options = replace(options, errors=saved.get("--errors") or False)
         if options.time is None and options.dt is None and time:
             options = replace(options, time=[time] if time in plan.heading.names else time.split())
         if options.epoch is None and saved.get("--time-unit") == "s" and plan.time and plan.unit is None:
@@ -128,6 +131,18 @@ class Source(IterableDataset[Any]):
     def inputs(self) -> tuple[str, ...]:
         """The names of the inputs' columns."""
         return self._await_plan().inputs
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        """For each of the state's columns, the name of its errors' column or "". Empty if none are read."""
+        return self._await_plan().errors
+
+    def with_errors(self) -> Self:
+        """This source as ``errors=True`` would have opened it; itself if that changes nothing.
+
+        Only a finished file can be read anew, and not once it has been given a saved position.
+        """
+        return self
 
     @property
     def tracks_warning(self) -> str | None:
@@ -175,9 +190,12 @@ class Source(IterableDataset[Any]):
 
     def _empty(self) -> AnyChunk:
         if self._plan:
-            return as_chunk(np.empty((0, len(self._plan.styles))), np.empty(0), self._plan)
+            return as_chunk(self._plan.split(np.empty((0, self._plan.width))), np.empty(0))
         x, t = torch.empty(0, 0, dtype=torch.float64), torch.empty(0, dtype=torch.float64)
-        return Chunk(x, t) if self._options.inputs is None else ChunkWithInputs(x, t, x)
+        u = None if self._options.inputs is None else x
+        if self._options.error_columns is not None:
+            return ChunkWithErrors(x, t, u, x)
+        return Chunk(x, t) if u is None else ChunkWithInputs(x, t, u)
 
     def _cut(self, samples: Samples, start: int = 0) -> Iterator[tuple[AnyChunk, int]]:
         """The samples from ``start`` on as chunks, counted, each with the position after it."""
@@ -188,8 +206,9 @@ class Source(IterableDataset[Any]):
         while start < len(t) and not self._closed:
             end = start + self._due(t[start : start + self._options.chunk_size])
             if end > start:
-                self._tally.add(x[start:end], t[start:end], self._series.clock.stride)
-                yield as_chunk(x[start:end], t[start:end], self._plan), end
+                parts = self._plan.split(x[start:end])
+                self._tally.add(parts, t[start:end], self._series.clock.stride)
+                yield as_chunk(parts, t[start:end]), end
             elif not self._closed:
                 yield self._empty(), end
             start = end
@@ -220,7 +239,7 @@ class Source(IterableDataset[Any]):
 
     @staticmethod
     def _check_settings(saved: Mapping[str, Any], plan: Plan) -> None:
-        saved = {"--inputs": None, "--sort": False, **saved}  # Older positions lack these.
+        saved = {"--inputs": None, "--errors": None, "--sort": False, **saved}  # Older positions lack these.
         for flag, value in plan.settings().items():
             if saved[flag] != value:
                 raise SourceError(

@@ -11,7 +11,7 @@ from torch import Tensor
 from streams.times.values import as_stamps, coarse_unit
 from torch_enkbf.data import dates, validate
 from torch_enkbf.data.labels import Labels, utc_offset_of
-from torch_enkbf.data.pairing import is_frame, is_names, paired
+from torch_enkbf.data.pairing import is_frame, is_names, on_rows_of, paired
 
 # The rules bring in Arrow, so they are imported when a frame needs them.
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ class Table(NamedTuple):
         labels: The names of the columns of ``x``, and the unit and origin of ``t``.
         notes: The decisions that were taken in reading.
         warnings: Those that need checking.
+        errors: The deviation of each value's error, like ``x``, or None.
     """
 
     x: np.ndarray
@@ -45,6 +46,7 @@ class Table(NamedTuple):
     labels: Labels
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    errors: np.ndarray | None = None
 
 
 def read(
@@ -52,6 +54,7 @@ def read(
     t: Any = None,
     u: Any = None,
     *,
+    errors: Any = None,
     dt: Any = None,
     columns: Any = None,
     time_unit: str | None = None,
@@ -62,17 +65,22 @@ def read(
     Args:
         t: The times, or the name of their column. Without it or ``dt``, the index or an obvious column is taken.
         u: The inputs, or the names of their columns.
+        errors: The deviations of the values' errors: one number, values like the state's, or the names of their
+            columns. True takes a frame's columns that are plainly error bars, and False does not warn of any.
         dt: The step, a number or a duration.
         columns: The names of the state's columns; by default, those that a file would give.
         time_unit: The unit to count dates and durations in. For plain numbers it only names their unit.
         dim: The number of the state's columns, if a model has fixed it.
     """
     labels, framed = Labels.checked((), time_unit, None, None), is_frame(data)
-    for argument, named in (("t", is_names(t)), ("u", is_names(u)), ("columns", columns is not None)):
+    by_name = {"t": is_names(t), "u": is_names(u), "errors": is_names(errors), "columns": columns is not None}
+    for argument, named in by_name.items():
         if named and not framed:
             raise TypeError(
                 f"{argument} names a column, but the data are no data frame; pass the values themselves"
             )
+    if t is None and dt is None:
+        data, errors = on_rows_of(u, data, errors)
     data, t = data if framed else _matrix("data", data), paired("t", t, data)
     if not (rows := len(data)):
         raise ValueError("there are no samples to fit")
@@ -83,24 +91,27 @@ def read(
     table, times, flip = Table(data, None, None, None, (), labels), None, False
     if framed or as_column:
         stepped = not as_column and (t is not None or dt is not None)
-        table, times, flip = _by_the_rules(table, t if as_column else None, u, columns, stepped, dim)
+        table, times, flip = _by_the_rules(table, t if as_column else None, u, errors, columns, stepped, dim)
         if flip and stepped and t is None:
             doubt = "the rows run newest first, so they were reversed; to keep their order, pass to_numpy()"
             table = table._replace(warnings=(*table.warnings, doubt))
     if t is not None and not as_column:
         times = _plain_times(t).reshape(rows)
         table, flip = table._replace(t=times), _runs_backwards(times)
-    if u is not None and not is_names(u):
+    if _are_values(u):
         u, inputs = _inputs(paired("u", u, data if framed else t, times))
         if len(u) != len(table.x):
             raise ValueError(f"u must have a row for each of the {len(table.x)} samples, but has {len(u)}")
         table = table._replace(u=u, inputs=inputs)
+    if _are_values(errors) and not isinstance(errors, bool):
+        errors = paired("errors", errors, data if framed else t, times)
+        table = table._replace(errors=as_errors(errors, table.x.shape))
     dt, labels = _step(dt, table.labels)
     return (_flipped(table) if flip else table)._replace(dt=dt, labels=labels)
 
 
 def _by_the_rules(
-    table: Table, t: Any, u: Any, columns: Any, stepped: bool, dim: int | None
+    table: Table, t: Any, u: Any, errors: Any, columns: Any, stepped: bool, dim: int | None
 ) -> tuple[Table, np.ndarray | None, bool]:
     """Read the frame in ``table.x``, or only the times ``t`` of an array. If ``stepped``, no time is looked for.
 
@@ -121,14 +132,16 @@ def _by_the_rules(
     if not framed:
         found, own = beside_stand_in(found[0]), [1]
     frame = Frame(found)
-    # A column that also comes as t or u is no part of the state.
-    given = {getattr(t, "name", ""), *(() if u is None or is_names(u) else _inputs(u)[1])} - {""}
+    # A column that also comes as t, u or errors is no part of the state.
+    given = {getattr(t, "name", ""), *(_inputs(u)[1] if _are_values(u) else ())}
+    given = {*given, *(numbers_of(errors)[1] if is_frame(errors) else ())} - {""}
     frame.heading.not_data |= {j for j in own if found[j].name in given}
     reading = _reading(
         frame,
         dim,
         columns=positions(found, columns) if columns is not None else own if len(own) == 1 else None,
         inputs=positions(found, u) if is_names(u) else None,
+        errors=positions(found, errors) if is_names(errors) else errors if isinstance(errors, bool) else None,
         time=time,
         dt=1.0 if stepped else None,
     )
@@ -137,10 +150,11 @@ def _by_the_rules(
     notes = tuple(for_frames(note) for note in plan.notes if not note.startswith(_NOT_TOLD))
     table = table._replace(t=times, labels=labels, notes=notes, warnings=reading.doubts)
     if framed:
-        x, driving = np.hsplit(values.x, [len(plan.data)])
+        x, driving, bars = plan.split(values.x)
         inputs = tuple(found[j].name for j in plan.driving)
         labels = replace(labels, columns=plan.columns if plan.months else names_of(found, plan.data))
         table = table._replace(x=x, u=driving if inputs else None, inputs=inputs, labels=labels)
+        table = table._replace(errors=bars if plan.errors else None)
     # Beside a step, only what is surely a time can overrule the order of the rows.
     return table, values.t, plan.flip and (not stepped or (plan.one_way and reading.is_sure))
 
@@ -151,7 +165,14 @@ def _reading(frame: "Frame", dim: int | None, **options: Any) -> "Reading":
 
     reading = Reading(frame, **options)
     plan = reading.plan
-    free = set(plan.survey.cells) - {*plan.data, *plan.driving, *frame.heading.not_data}
+    if (
+        options["errors"] is True
+        and plan.errors
+        and (dim or 0) > len(plan.data)
+        and options["columns"] is None
+    ):
+        return _reading(frame, dim, **options | {"errors": None})
+    free = set(plan.survey.cells) - {*plan.styles, *frame.heading.not_data}
     empty = [j for j in free if plan.survey.kind(j) == "empty" and frame.columns[j].cells.type == "double"]
     added = [j for j in empty if not np.isnan(as_numbers(frame.columns[j])).all()]
     spare = [
@@ -165,9 +186,9 @@ def _reading(frame: "Frame", dim: int | None, **options: Any) -> "Reading":
 
 
 def _flipped(table: Table) -> Table:
-    t, u = (None if part is None else part[::-1].copy() for part in (table.t, table.u))
+    t, u, errors = (None if part is None else part[::-1].copy() for part in (table.t, table.u, table.errors))
     notes = (*table.notes, "the rows run backwards in time, so they are read from the last")
-    return table._replace(x=table.x[::-1].copy(), t=t, u=u, notes=notes)
+    return table._replace(x=table.x[::-1].copy(), t=t, u=u, errors=errors, notes=notes)
 
 
 def _plain_times(t: Any) -> np.ndarray:
@@ -201,6 +222,30 @@ def _inputs(u: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     values, given = numbers_of(u) if is_frame(u) else (_matrix("u", u), [])
     names = given or [""] * values.shape[1]
     return values, tuple(name or (f"u{j}" if len(names) > 1 else "u") for j, name in enumerate(names))
+
+
+def _are_values(argument: Any) -> bool:
+    return argument is not None and not is_names(argument)
+
+
+def as_errors(errors: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return one number, or an array, a series or a frame, as the errors of states of shape ``(n, d)``."""
+    if is_frame(errors):
+        values = numbers_of(errors)[0]
+    else:
+        values = validate.real("errors", errors).numpy(force=True)
+        values = np.full(shape, values) if values.ndim == 0 else _matrix("errors", values)
+    if values.shape != tuple(shape):
+        raise ValueError(
+            f"errors must be one number, or one for each value of the state, {tuple(shape)}, "
+            f"but has shape {values.shape}"
+        )
+    if (bad := (values < 0) | np.isinf(values)).any():
+        raise ValueError(
+            f"errors must be finite and not negative, but row {bad.any(axis=1).argmax()} has {values[bad][0]:g}; "
+            "if that means no value, replace it with NaN"
+        )
+    return values
 
 
 def numbers_of(data: Any) -> tuple[np.ndarray, list[str]]:

@@ -62,6 +62,31 @@ def paired(name: str, values: Any, data: Any, times: Any = None) -> Any:
     return values
 
 
+def on_rows_of(u: Any, data: Any, errors: Any) -> tuple[Any, Any]:
+    """Return dated pandas data and their errors with an empty row for each date in between that only ``u`` has."""
+    if not (hasattr(u, "iloc") and hasattr(data, "iloc")):
+        return data, errors
+    import pandas as pd
+
+    own, rows = u.index, data.index
+    dated = isinstance(rows, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex) and type(own) is type(
+        rows
+    )
+    if not (dated and own.is_unique and rows.is_unique and len(rows) and rows.isin(own).all()):
+        return data, errors
+    between = own[(own >= rows.min()) & (own <= rows.max())]
+    if len(between) <= len(rows) or rows.hasnans:
+        return data, errors
+    wider = rows.union(between.tz_convert(rows.tz) if getattr(rows, "tz", None) else between).rename(
+        rows.name
+    )
+    if np.ndim(errors) and not is_names(errors) and len(errors) >= len(rows):
+        errors = paired("errors", errors, data)
+        errors = errors if hasattr(errors, "iloc") else pd.DataFrame(np.asarray(errors))
+        errors = errors.set_axis(rows).reindex(wider)
+    return data.reindex(wider), errors
+
+
 def _counts(index: Any) -> bool:
     return index.name is None and index.dtype.kind in "iu"
 

@@ -18,7 +18,7 @@ class Choice:
     """The columns of the table, all of one length.
 
     Attributes:
-        data: The datasets that are to be fitted, or to be inputs.
+        data: The datasets that are to be fitted, or to be inputs or errors.
         times: The time vectors that belong to them.
         columns: Those of both, and their neighbours, among which may be a track's label or a part of a date.
         aliases: The columns for each name that the user gave.
@@ -30,6 +30,8 @@ class Choice:
         self.notes: list[str] = []
         state = self._find(options.columns, "--columns")
         inputs, clock = self._find(options.inputs, "--inputs"), self._find(options.time, "--time")
+        errors = self._find(options.error_columns, "--errors")
+        inputs = None if inputs is None or errors is None else inputs + errors
         named = [*(state or ()), *(inputs or ()), *(clock or ())]
         # Positions count the columns of the table that is read when nothing is named.
         whole = not state or inputs is None or clock is None
@@ -68,6 +70,8 @@ class Choice:
         for item in [given] if isinstance(given, str | int | Integral) else given:
             near = next((columns[0].dataset.group for columns in self.aliases.values()), None)
             name = str(item).strip()
+            if not name and flag == "--errors":
+                continue
             if isinstance(item, str) and (columns := self._catalogue.find(name, flag, near)):
                 self.aliases[name] = columns
                 found = None if found is None else found + columns

@@ -22,12 +22,13 @@ class TextFile:
             self._encoding = detect_encoding(file.read(512), options.encoding)
         head = []
         with closing(self._stored(0)) as pieces:
-            for block in Splitter(self._encoding, strict).split(pieces):
-                if isinstance(block, Lines) and (strict or not block.unfinished):
+            blocks = (b for b in Splitter(self._encoding, strict).split(pieces) if isinstance(b, Lines))
+            for block in blocks:
+                if strict or not block.unfinished:
                     head.append(block)
                     if is_enough(head):
                         break
-        self._text = Text(head, options, strict)
+            self._text = Text(head, options, strict, blocks if strict else None)
         self.heading, self.sample = self._text.heading, self._text.sample
 
     def _stored(self, offset: int) -> Generator[bytes, None, None]:

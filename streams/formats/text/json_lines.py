@@ -1,20 +1,25 @@
 """Blocks of JSON lines to tables. Nested values become columns named ``a.b`` and ``x_0``."""
 
 import json
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import json as arrow_json
 
-from streams.errors import MAX_COLUMNS, NoDataError, SourceError, check_width, quote
+from streams.errors import MAX_COLUMNS, NoDataError, SourceError, check_width, listing, quote
 from streams.formats.text.dialect import is_content
 from streams.formats.text.lines import Lines
+from streams.options import Options
+from streams.tables.names import called, parts_of
 from streams.tables.table import MALFORMED, Heading, Table, Wanted
 
 MAX_NAME, MAX_NAMES = 1000, 500_000  # characters in one column's name, and in all those of a line
+_KEYED_LINES = 2000  # Their keys are the columns, with any later ones that the user names.
 _MAX_CELLS = 20_000_000  # in a block, which its own bytes fill only if nearly all are absent
 # Numbers stay text, so that they keep every digit.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
@@ -72,18 +77,61 @@ def is_json(lines: Sequence[str]) -> bool:
     )
 
 
+def _absent(options: Options, keys: Sequence[str]) -> list[str]:
+    """The names that the user gives and that mean none of these keys."""
+    names: list[object] = []
+    for given in options.value_columns:
+        if isinstance(given, str):
+            names += [given] if given in keys else given.split(",")
+        elif isinstance(given, Iterable):
+            names += given
+    texts = dict.fromkeys(name.strip() for name in names if isinstance(name, str))
+    return [text for text in texts if text and not text.isdecimal() and not _meant(text, keys)]
+
+
+def _meant(text: str, keys: Sequence[str]) -> list[str]:
+    return [keys[j] for j in called(text, keys) or parts_of(text, keys)]
+
+
+def _late_keys(names: list[str], lines: Iterable[str]) -> list[str]:
+    """The keys that these names mean, each from the first line that has it."""
+    keys: list[str] = []
+    # A line is parsed only if it holds the start of a name.
+    starts = {name: re.split(r"[^a-z]", name.lower())[0] for name in names}
+    for line in lines if names else ():
+        lower = line.lower()
+        for name in [name for name, start in starts.items() if start in lower]:
+            if found := _meant(name, list(_record(line) or ())):
+                keys += found
+                del starts[name]
+        if not starts:
+            break
+    return list(dict.fromkeys(keys))
+
+
 class JsonLines:
     skip = 0
 
-    def __init__(self, lines: Sequence[str]):
+    def __init__(self, lines: Sequence[str], options: Options, rest: Iterable[Lines] | None):
+        """``rest`` are the blocks after these lines, or None if they are yet to be written."""
         keys: dict[str, None] = {}
-        for line in lines[:2000]:
+        for line in lines[:_KEYED_LINES]:
             keys |= dict.fromkeys(_record(line) or ())
             check_width(len(keys))
         if not keys:
             raise NoDataError("found no valid line of JSON; write one object a line")
-        self._keys = list(keys)
-        self.heading = Heading("JSON Lines", self._keys, named=self._keys[0] != "0", place="line")
+        self._keys, named = list(keys), next(iter(keys)) != "0"
+        absent = _absent(options, self._keys) if named else []
+        if rest is not None:
+            later = chain(lines[_KEYED_LINES:], (line for block in rest for line in block.texts()))
+            absent = _late_keys(absent, later)
+        self._keys += absent
+        self.heading = Heading("JSON Lines", self._keys, named=named, place="line")
+        if absent and rest is None:
+            self.heading.warnings.append(
+                f"the first lines have no key {listing(absent)}, so it is missing until a line has it, spelled "
+                f"just so; they have {listing(list(keys))}"
+            )
 
     def parse(self, lines: Lines, wanted: Wanted, strict: bool) -> Table:
         if (columns := self._by_arrow(lines, wanted)) is not None:

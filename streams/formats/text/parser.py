@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -40,19 +40,23 @@ def is_enough(head: Sequence[Lines]) -> bool:
 class Text:
     """Sniffs the first blocks of a text, and then parses any block of it."""
 
-    def __init__(self, head: Sequence[Lines], options: Options, strict: bool):
+    def __init__(
+        self, head: Sequence[Lines], options: Options, strict: bool, rest: Iterable[Lines] | None = None
+    ):
+        """``rest`` are the blocks after ``head``, or None if they are yet to be written."""
         self._strict = strict
         if sum(block.size for block in head) >= _HEAD_LINES and not any(block.data.strip() for block in head):
             raise NoDataError(f"the first {_HEAD_LINES:,} lines are blank, which is the limit; delete them")
+        rest = None if rest is None else chain((block for block in head if block.unfinished), rest)
         try:
-            self._sniff([block for block in head if not block.unfinished], options)
+            self._sniff([block for block in head if not block.unfinished], options, rest)
         except NoDataError:
-            self._sniff(head, options)
+            self._sniff(head, options, rest)
         self.heading = self._parser.heading
         if any(block.guessed for block in head):
             self.heading.notes.append("the text is not UTF-8; names were read as cp1252 (see --encoding)")
 
-    def _sniff(self, head: Sequence[Lines], options: Options) -> None:
+    def _sniff(self, head: Sequence[Lines], options: Options, rest: Iterable[Lines] | None) -> None:
         lines = [line for block in head for line in block.texts()]
         if self._strict and any("\0" in line for line in lines[:100]):
             raise SourceError(
@@ -63,7 +67,7 @@ class Text:
             self._parser = TrackLines(lines, options)
             lines = lines[: self._parser.skip + SAMPLE_TRACKS]
         elif is_json(lines):
-            self._parser = JsonLines(lines)
+            self._parser = JsonLines(lines, options, rest)
         else:
             self._parser = Delimited(find_layout(lines, options, self._strict))
         skip = self._parser.skip

@@ -19,14 +19,14 @@ def triples(chunks):
 
 @pytest.mark.parametrize("kind", ["text", "parquet", "pipe"])
 @pytest.mark.parametrize("inputs", ["outside,heater", ["Outside", 1]])
-def test_inputs_come_third_and_a_missing_one_makes_its_row_missing(tmp_path, monkeypatch, kind, inputs):
+def test_inputs_come_third_and_a_missing_one_leaves_the_state(tmp_path, monkeypatch, kind, inputs):
     path = write(tmp_path, TEXT)
     if kind == "parquet":
         pq.write_table(pa.csv.read_csv(path), path)
     monkeypatch.setattr("sys.stdin", io.StringIO(TEXT))
     source = streams.open("-" if kind == "pipe" else path, inputs=inputs, chunk_size=3)
     x, t, u = triples(source)
-    np.testing.assert_array_equal(x, [[4], [2], [np.nan], [1]])
+    np.testing.assert_array_equal(x, [[4], [2], [8], [1]])
     np.testing.assert_array_equal(u, U)
     assert t.tolist() == [0, 1, 2, 3]
     assert (source.columns, source.report.inputs) == (("room",), ("outside", "heater"))
@@ -36,9 +36,9 @@ def test_inputs_come_third_and_a_missing_one_makes_its_row_missing(tmp_path, mon
 @pytest.mark.parametrize(
     ("options", "states", "inputs"),
     [
-        ({"transform": "log"}, np.log([4, 2, np.nan, 1]), U),
-        ({"increments": True}, [0, 4, 6, np.nan, 15], U[:1] + U),
-        ({"reverse": True}, [1, np.nan, 2, 4], U[::-1]),
+        ({"transform": "log"}, np.log([4, 2, 8, 1]), U),
+        ({"increments": True}, [0, 4, 6, 14, 15], U[:1] + U),
+        ({"reverse": True}, [1, 8, 2, 4], U[::-1]),
     ],
 )
 def test_inputs_keep_their_values_and_their_rows(tmp_path, options, states, inputs):

@@ -216,6 +216,7 @@ def test_report_says_what_was_read(tmp_path):
         "inputs": [],
         "origin": None,
         "utc_offset": None,
+        "errors": [],
     }
     assert "39 used, 2 skipped (1 missing value, 1 no time), 1 outage" in str(report)
     assert "as text: note" in str(report)
