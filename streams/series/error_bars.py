@@ -41,6 +41,7 @@ class _Hint(enum.Enum):
 
     SURE = enum.auto()
     OPEN = enum.auto()
+    UNPAIRED = enum.auto()  # It says errors, but not whose.
     NONE = enum.auto()
 
 
@@ -90,20 +91,18 @@ def _suspects(
     by_stem = {text.replace(" ", ""): j for j, text in spelled.items()}
     worded = {j for j in own if re.search(rf"\b({_SURE_WORDS}|{_OPEN_WORDS})\b", spelled.get(j, ""))}
     left = dict(zip(own[1:], own, strict=False)) | ({own[0]: own[1]} if len(own) == 2 else {})
-    # A bare "err" is clear beside the only other column, or where each column has one.
-    orderly = len(own) == 2 or (len(own) % 2 == 0 and worded == set(own[1::2]))
+    # A bare "err" is clear beside the first column of values, or where each column has one.
+    each = len(own) % 2 == 0 and worded == set(own[1::2])
     for j in candidates:
         stems = list(_stems(spelled.get(j, "")))
         named = [(by_stem[stem], hint) for stem, hint in stems if stem and stem in by_stem]
         if not named and j in worded and j in left:
-            # The stem may be short for the neighbour's name, or be a unit.
             beside = spelled.get(left[j], "").replace(" ", "")
-            stems += [
-                ("", hint) for _, hint in _stems(" ".join(units.words(without_unit(names[j])))) if not _
-            ]
-            named = [
-                (left[j], h) for s, h in stems if (len(s) > 2 and beside.startswith(s)) or (orderly and not s)
-            ]
+            clear = each or len(own) == 2 or left[j] == own[0]
+            # The stem may be short for the neighbour's name, or be a unit, as in "sigma (m)".
+            named = [(left[j], hint) for stem, hint in stems if len(stem) > 2 and beside.startswith(stem)]
+            bare = [hint for stem, hint in _stems(_spelled(without_unit(names[j]))) if not stem]
+            named += [(left[j], hint if clear else _Hint.UNPAIRED) for hint in bare]
         if named:
             if named[0][0] in fitted:
                 yield j, *named[0]
@@ -138,7 +137,7 @@ class _Pair:
         if self._scatter > _MOST_SCATTER:
             return False
         row_by_row, in_size = self._evidence
-        if hint is _Hint.NONE:
+        if hint is not _Hint.OPEN:
             return row_by_row > _EVIDENCE and self._has_memory and not self._moves_along
         # The name counts for something, so the values need only not speak against it.
         shown = self._has_memory and max(row_by_row, in_size) > _EVIDENCE
@@ -178,7 +177,7 @@ class _Pair:
     def _has_memory(self) -> bool:
         """Whether the state is more than noise. If not, as for returns, its own spread looks just like errors."""
         sides = np.sign(self._x - np.median(self._x))
-        return bool(np.sum(sides[1:] * sides[:-1]) > 3.1 * np.sqrt(len(sides)))
+        return bool(np.sum(sides[1:] * sides[:-1]) > 4.1 * np.sqrt(len(sides)))
 
     @property
     def _is_no_state(self) -> bool:

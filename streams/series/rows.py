@@ -97,7 +97,7 @@ def decode(table: Table, plan: Plan, strict: bool) -> Rows:
     if plan.options.transform == "log":
         if plan.errors:
             errors /= states
-        np.log(states, out=states)
+        states[:] = np.log(states.copy())  # A strided array may round otherwise, which a checksum would see.
     if table.unfinished and not (plan.months or plan.options.tracks):
         # Only the last value can have been cut off, and where it is often missing that is not the likely cause.
         last = max(plan.styles)

@@ -165,12 +165,8 @@ def _reading(frame: "Frame", dim: int | None, **options: Any) -> "Reading":
 
     reading = Reading(frame, **options)
     plan = reading.plan
-    if (
-        options["errors"] is True
-        and plan.errors
-        and (dim or 0) > len(plan.data)
-        and options["columns"] is None
-    ):
+    # A model that needs more states than are left has the error bars among them.
+    if options["errors"] is True and options["columns"] is None and 0 < len(plan.errors) < (dim or 0):
         return _reading(frame, dim, **options | {"errors": None})
     free = set(plan.survey.cells) - {*plan.styles, *frame.heading.not_data}
     empty = [j for j in free if plan.survey.kind(j) == "empty" and frame.columns[j].cells.type == "double"]

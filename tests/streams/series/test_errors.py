@@ -176,6 +176,8 @@ def test_each_state_gets_its_own_error_bar_and_the_user_has_the_last_word(tmp_pa
     assert opened(tmp_path, False, x, y, dx, dy, errors=True).errors == ("3", "4")
     assert opened(tmp_path, "x,y,y_err", x, y, dy, errors=True).errors == ("", "y_err")
     assert opened(tmp_path, "x,y,y_err", x, y, dy, errors=True, columns="x").errors == ()
+    assert opened(tmp_path, "y,err,x", y, dy / 30, x, errors=True).errors == ("err", "")
+    assert "--errors" in opened(tmp_path, "x,y,err", x, y, dy / 30, errors=True).report.warnings[0]
     for options in ({"columns": "y,err", "errors": True}, {"errors": False}):
         source = opened(tmp_path, "y,err", y, dy, **options)
         assert (source.columns, source.report.warnings) == (("y", "err"), ())
