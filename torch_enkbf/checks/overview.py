@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.accumulator import Accumulator
-from torch_enkbf.data.steps import TIMES, Steps
+from torch_enkbf.data.steps import Steps
 from torch_enkbf.numerics.arrays import array, contiguous, strided
 from torch_enkbf.numerics.native import loops, over_streams
 from torch_enkbf.numerics.state import State, map_tensors, zeros
@@ -125,9 +125,8 @@ class Overview(Accumulator[OverviewState]):
             _move(state, torch.device("cpu"))
         previous, x = array(steps.previous), strided(steps.x)
         inputs, dt, done = np.empty((len(x), len(steps.dt), 0)), steps.dt, 0
-        if steps.context is not None and steps.context.shape[2] > TIMES:
-            given = steps.context[..., TIMES : TIMES + INPUTS]
-            inputs = array(given[:, :-1] if self.hold else (given[:, :-1] + given[:, 1:]) / 2)
+        if steps.has_inputs():
+            inputs = array(steps.mean_inputs(self.hold)[..., :INPUTS])
             if state.steps == 0:  # only now is their number certain
                 state.blocks, state.reviewed, state.filling = self._windows(state.blocks, inputs.shape[2])
         while done < len(dt):

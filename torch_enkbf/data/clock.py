@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_enkbf.data.inputs import Knots, step_inputs
 from torch_enkbf.data.steps import TIMES, Needs, Steps
 from torch_enkbf.data.timing import KNOWN_AFTER, find_steps, settle
 from torch_enkbf.numerics.state import State
@@ -40,7 +41,8 @@ class Chunk(NamedTuple):
 class Samples(NamedTuple):
     """A chunk's n valid rows, with the step ``dt`` before each, and the rows that end an outage.
 
-    The ``context`` has n + 1 rows, of which the first is that of the point before the chunk.
+    The ``context`` has n + 1 rows, of which the first is that of the point before the chunk. The ``inputs`` and
+    ``tilts`` are those of ``Steps``.
     """
 
     x: Tensor
@@ -48,6 +50,8 @@ class Samples(NamedTuple):
     dt: np.ndarray
     outages: list[int]
     even: bool
+    inputs: Tensor | None = None
+    tilts: Tensor | None = None
 
     def point(self, row: int) -> Tensor:
         """Return a copy of one state with its context, ``(batch, ...)``."""
@@ -73,9 +77,10 @@ class Samples(NamedTuple):
 
         A run may have no step, as when a sample stands alone between two outages.
         """
-        x, context, dt, outages, even = self
+        x, context, dt, outages, even, inputs, tilts = self
         previous = x[:, 0] if last is None else last if context is None else last[:, : x.shape[-1]]
-        steps, start, outage = Steps(previous, x, dt, even, context), int(last is None), None
+        steps = Steps(previous, x, dt, even, context, inputs, tilts)
+        start, outage = int(last is None), None
         for stop in (*outages, len(dt)):
             if start < stop or outage is not None:
                 yield outage, start, steps.piece(start, stop)
@@ -95,6 +100,7 @@ class Clock(State):
         elapsed: The time from the first row to the last, summed over merged streams.
         start: The first row's stamp.
         stamp: The last row's stamp.
+        knots: What the next step needs of the inputs so far, if the last sample does not tell that.
     """
 
     waited: float = -math.inf
@@ -107,23 +113,39 @@ class Clock(State):
     outages: int = 0
     start: float | None = None
     stamp: float | None = None
+    knots: Knots | None = None
 
     def is_new(self) -> bool:
         return self.stamp is None and self.samples + self.skipped == 0
 
     def read(self, chunk: Chunk, max_gap: float | None, needs: Needs, last: Tensor | None = None) -> Samples:
         """Advance through a chunk of one row or more, which follows the point ``last``, and return its valid rows."""
-        x, t, dt, valid, _ = chunk
+        x, t, dt, valid, u = chunk
         before, early = self.stamp, self.samples < _EARLY_SAMPLES
         steps, outages, even, valid = self._advance(x.shape[1], t, dt, valid, max_gap)
-        context = None
+        context = inputs = tilts = None
         if needs.time:
             if early and self.seen >= KNOWN_AFTER:
                 check_cycle(needs, self.typical)
             context = self._context(chunk, before, last)
+            if u is not None:
+                inputs, tilts = self._inputs(context, valid, needs, last is not None)
         if valid is not None:
             x, context = x[:, valid], None if context is None else context[:, np.append(True, valid)]
-        return Samples(x, context, steps, outages, even)
+        return Samples(x, context, steps, outages, even, inputs, tilts)
+
+    def _inputs(
+        self, context: Tensor, valid: np.ndarray | None, needs: Needs, follows: bool
+    ) -> tuple[Tensor, Tensor] | tuple[None, None]:
+        """Return the inputs that drive the steps and their tilts, or None if the samples' own inputs tell them."""
+        interpolation = needs._between_rows()
+        if valid is None and self.knots is None and interpolation == ("hold" if needs.hold else "linear"):
+            return None, None
+        valid = np.ones(context.shape[1] - 1, bool) if valid is None else valid
+        knots = self.knots or Knots.at(context[:, 0], follows)
+        inputs, tilts, knots = step_inputs(context, valid, knots, interpolation)
+        self.knots = knots if interpolation == "cubic" or not valid[-1] else None
+        return inputs, tilts
 
     def _context(self, chunk: Chunk, before: float | None, last: Tensor | None) -> Tensor:
         """Return the context of ``last``, or zeros, and then that of the rows, which follow the stamp ``before``."""

@@ -65,6 +65,11 @@ class Windows:
         self._values[key] = totals[:, -1].clone()
         return totals[:, :-1]
 
+    def mean(self, key: str, values: Tensor, dt: Tensor) -> Tensor:
+        """Average ``values (batch, n, k)`` over each window, by the steps ``dt (n, 1)``; 0 if it takes no time."""
+        totals = self.total(key, torch.cat([values, torch.ones_like(values[..., :1])], -1) * dt)
+        return totals[..., :-1] / totals[..., -1:].where(totals[..., -1:] > 0, torch.inf)
+
     def borders(self, key: str, values: Tensor) -> Tensor:
         """Return ``values (batch, n + 1, ...)`` at the start of each window and of the open one."""
         start = self._values.get(key, values[:, 0])

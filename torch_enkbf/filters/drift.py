@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_enkbf.checks.alarm import ChangeAlarm, ChangeDetector
 from torch_enkbf.checks.checks import OVERVIEW, Checks
+from torch_enkbf.checks.input_timing import INPUT_TIMING, TIMING_MATTERS, InputTiming
 from torch_enkbf.data import boundary, validate
 from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.clock import Chunk, Clock
@@ -26,6 +27,7 @@ from torch_enkbf.numerics.state import take_streams
 from torch_enkbf.results import prediction, selection
 from torch_enkbf.results.learned_noise import LearnedNoise, NoiseDetail
 from torch_enkbf.results.potential import moved_by_errors, potential
+from torch_enkbf.sums.diagnosis import WARMING_UP
 from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.noise_sums import NoiseSums
 from torch_enkbf.updates.reparametrised import in_own_parameters
@@ -61,6 +63,9 @@ class DriftFilter(Filter):
         if alarm is not None and not isinstance(alarm, ChangeAlarm):
             raise TypeError(f"alarm must be a ChangeAlarm(false_alarm_time=...), not {alarm!r}")
         detector = None if alarm is None else ChangeDetector(alarm, setting, model)
+        forcing: dict[str, Any] = {"hold": needs.hold, "feedback": needs.feedback}
+        if needs._between_rows() != ("hold" if needs.hold else "linear"):  # else saved states lack the key
+            forcing["interpolation"] = needs.interpolation
         kind = kind | {
             "model": type(model).__name__,
             "names": list(model.names),
@@ -68,7 +73,7 @@ class DriftFilter(Filter):
             "diffusion": None if setting.diffusion is None else setting.diffusion.tolist(),
             "noise": setting.noise and repr(setting.noise),
             "half_life": setting.half_life,
-            "forcing": {"hold": needs.hold, "feedback": needs.feedback} if needs.time else None,
+            "forcing": forcing if needs.time else None,
             "circle": needs.circle,
         }
         if setting.noise is not None:
@@ -84,6 +89,9 @@ class DriftFilter(Filter):
             drift = model.model if isinstance(model, Forced) else model
             self._checks = Checks(drift, model._structure.forcing, needs, setting.half_life)
             feeder.summaries[OVERVIEW] = self._checks.overview
+        # A long step biases other models and methods whatever the inputs do.
+        if needs.inputs and model._structure.linear_in_x and setting.method._trapezoid:
+            feeder.summaries[INPUT_TIMING] = InputTiming(model, setting.half_life)
         self.model, self._rule, self._forcing = model, rule, model._structure.forcing
         self.reset()
 
@@ -95,6 +103,12 @@ class DriftFilter(Filter):
             found.notes += noise.notes + (() if robust else (_CONSTANT_ERRORS,))
         if self._rule.setting.model is not self.model:
             belief = in_own_parameters(belief, self.model, group.thinned.points())
+        timing, tilts = self._feeder.summaries.get(INPUT_TIMING), group.summaries.get(INPUT_TIMING)
+        if isinstance(timing, InputTiming) and tilts is not None and tilts.totals.any():
+            biased = timing.biased(tilts, belief.ensemble.moments()[0], belief.diffusion)
+            for found, matters in zip(belief.diagnoses, biased, strict=True):
+                if matters and found.status != WARMING_UP:
+                    found.notes += (TIMING_MATTERS,)
         return belief
 
     def _names(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 A name is the path of fields that leads to a value, as in ``groups.0.rule.sums.products``. A number is stored as a
 tensor without axes, and None as one without entries. So renaming a field needs a new version, with a migration.
+To add a field, give it a default that suits a stream under way, and list it in ``_ADDED_SINCE_2``.
 """
 
 import json
@@ -19,7 +20,15 @@ from torch_enkbf.data.labels import Labels
 from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.numerics.state import State
 
-VERSION = 2
+VERSION = 3
+
+# The endings of names that a state may lack, and which then start from their defaults. The checksum tells a state
+# that never had one from a state that has lost it.
+_ADDED_SINCE_2 = (
+    ".clock.knots",
+    ".recent.inputs",
+    ".summaries.input_timing",
+)
 
 _RULE = r"^(\d+\.(?:rule\.tape\.before|watch\.rule|rule)\.)"
 # Applied in order to the names of version 1, less the leading "groups.".
@@ -172,6 +181,11 @@ class _Reader:
             values[item.name] = self._value(_hints(kind)[item.name], default, f"{path}.{item.name}")
         return kind(**values)
 
+    def _may_lack(self, name: str) -> bool:
+        if self._old:
+            return ".summaries." in name or not _ALWAYS_IN_1.search(name)
+        return any(f"{ending}." in f"{name}." for ending in _ADDED_SINCE_2)
+
     def _value(self, hint: tuple[Any, ...], empty: Any, name: str) -> Any:
         if isinstance(empty, State):
             return self._state(type(empty), empty, name)
@@ -183,7 +197,7 @@ class _Reader:
             part = next((kind for kind in hint if isinstance(kind, type) and issubclass(kind, State)), None)
             if part is not None and any(key.startswith(f"{name}.") for key in self.tensors):
                 return self._state(part, None, name)
-            if not self._old or empty is MISSING or (_ALWAYS_IN_1.search(name) and ".summaries." not in name):
+            if empty is MISSING or not self._may_lack(name):
                 self.missing.append(name)
             return empty
         self.used.add(name)

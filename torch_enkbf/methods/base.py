@@ -21,7 +21,7 @@ from torch_enkbf.sums.running import BLOCKS, COVERED, SPAN, Sums, Totals
 ENOUGH_WINDOWS = 32
 # What the built-in schemes carry, and how many sets of features each begins with.
 _FEATURE_COPIES = {"z": 1, "z_before": 1, "instrument": 1, "block": 2}
-_FEATURE_COPIES |= dict.fromkeys(("x", "area", "moved", "filtered", "begun"), 0)
+_FEATURE_COPIES |= dict.fromkeys(("x", "area", "moved", "filtered", "begun", "inputs"), 0)
 
 
 class Terms(NamedTuple):
@@ -246,6 +246,11 @@ def left_point(
     )
 
 
+def with_inputs(points: Tensor, inputs: Tensor | None) -> Tensor:
+    """Return ``points`` with other ``inputs``, if they have any."""
+    return points if inputs is None else torch.cat([points[..., : -inputs.shape[-1]], inputs], -1)
+
+
 def every_step(steps: Steps, points: Tensor, design: Design) -> Terms:
     """Return the Euler terms of each single step."""
     increments = points[..., : steps.x.shape[-1]].diff(dim=1)
@@ -256,7 +261,7 @@ def trapezoid(steps: Steps, design: Design) -> tuple[Tensor, Tensor]:
     """Return, for each step, Φ at its left point and z = (R, y) by the trapezoid rule."""
     points, half = steps.points(), steps.durations() / 2
     features, known = design(points)
-    ends = design.step_ends(points)
+    ends = design.step_ends(steps, points)
     right, known_right = (
         (features[:, 1:], None if known is None else known[:, 1:]) if ends is None else design(ends)
     )

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Steps
 from torch_enkbf.data.windows import Carry, Windows
-from torch_enkbf.methods.base import Scheme, Terms, left_point
+from torch_enkbf.methods.base import Scheme, Terms, left_point, with_inputs
 from torch_enkbf.models.design import Design
 
 
 @dataclass(frozen=True)
 class Subsampled(Scheme):
     """The textbook estimator on one sample in each window. Its bias is of order ε/step plus step·rate.
+
+    Inputs count by their mean over the window, or under feedback, which ties that to the noise, by its first step.
 
     Args:
         step: The window, Δt, in the stream's time unit. It ends at the first sample that late.
@@ -24,13 +26,16 @@ class Subsampled(Scheme):
 
     def terms(self, carry: Carry, steps: Steps, design: Design) -> Terms | None:
         windows = Windows(carry, steps.dt, self.step)
-        x = windows.borders("x", steps.points())
+        x, needs, inputs = windows.borders("x", steps.points()), design.model.needs, None
+        if steps.has_inputs() and needs.feedback:
+            inputs = windows.first("inputs", steps.input_ends(needs.hold)[0])
+        elif steps.has_inputs():
+            inputs = windows.mean("inputs", steps.mean_inputs(needs.hold), steps.durations())
         if not windows:
             return None
         design(x[:, -1:])  # the open window starts there, so it must be refused now or never
-        return left_point(
-            x[:, :-1], x[..., : steps.x.shape[-1]].diff(dim=1), windows.durations, windows.ends, design
-        )
+        starts, increments = with_inputs(x[:, :-1], inputs), x[..., : steps.x.shape[-1]].diff(dim=1)
+        return left_point(starts, increments, windows.durations, windows.ends, design)
 
     def time_scale(self) -> float:
         return self.step

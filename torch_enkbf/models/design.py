@@ -23,7 +23,7 @@ class NativeFeatures(NamedTuple):
         matrix: ``(features, d)``.
         constant: ``(batch or 1, features)``.
         given: Features at all n + 1 samples, ``(batch or 1, n + 1, columns)``, with any strides.
-        given_at_ends: The same just before each step's end, if held inputs make them jump there; else empty.
+        given_at_ends: The same just before each step's end, if the inputs jump there; else empty.
     """
 
     sources: np.ndarray
@@ -34,11 +34,12 @@ class NativeFeatures(NamedTuple):
 
 
 def native_features(
-    model: Model, anchor: Array | None, context: ContextArrays | None
+    model: Model, anchor: Array | None, context: ContextArrays | None, ends: Tensor | None
 ) -> NativeFeatures | None:
     """Return an affine model's features on a run, without evaluating it; None for others, or under a gradient.
 
-    It reads the model's buffers anew, and is cheap enough to call for every chunk.
+    It reads the model's buffers anew, and is cheap enough to call for every chunk. ``ends`` are the inputs at
+    the steps' ends, if they jump there.
     """
     affine, terms = model._structure.affine, model._structure.terms
     if affine is None or (terms and anchor is None):
@@ -56,7 +57,7 @@ def native_features(
     sources, rows, ones = _places(terms, model._structure.own, len(matrix))
     own = rows >= 0
     matrix, constant = matrix[rows] * own[:, None], constant.take(rows, 1) * own + ones
-    return NativeFeatures(sources, matrix, constant, *_given(terms, origins, context, model.needs.hold))
+    return NativeFeatures(sources, matrix, constant, *_given(terms, origins, context, ends))
 
 
 @lru_cache
@@ -75,16 +76,21 @@ def _places(terms: AddedTerms, width: int, count: int) -> tuple[np.ndarray, np.n
     return np.where((labels > 0) & ~ones, columns, -1), np.maximum(-1 - labels, -1), ones
 
 
-def _given(terms: AddedTerms, origins: Array, context: ContextArrays, hold: bool) -> list[np.ndarray]:
-    """Return the added terms but for the constant, at the samples and, if inputs are held, at the steps' ends."""
+def _given(
+    terms: AddedTerms, origins: Array, context: ContextArrays, ends: Tensor | None
+) -> list[np.ndarray]:
+    """Return the added terms but for the constant, at the samples and, if inputs jump, at the steps' ``ends``."""
     inputs, trend, count, origins = terms.inputs, terms.forcing.trend, len(context.t), contiguous(origins)
     # Without inputs, streams that share the trend's origin share all terms.
     streams = len(origins) if inputs or (origins != origins[0]).any() else 1
     values = np.empty((streams, terms.count - terms.constant, count))
     over_streams(loops.fill_terms, streams, count, context, origins, trend, terms.periods, values)
-    if not (inputs and hold):
+    if not inputs or ends is None:
         return [values.mT]
-    return [values.mT, np.hstack([values[:, :inputs, :-1], values[:, inputs:, 1:]]).mT]
+    at_ends = np.empty((*values.shape[:2], count - 1))
+    np.subtract(array(ends).mT[:, :inputs], origins[:, :inputs, None], out=at_ends[:, :inputs])
+    at_ends[:, inputs:] = values[:, inputs:, 1:]
+    return [values.mT, at_ends.mT]
 
 
 def affine_parts(model: Model) -> tuple[Tensor, Tensor] | None:
@@ -123,7 +129,7 @@ class Design:
     def for_native(self, steps: Steps) -> NativeFeatures | None:
         """Return the features on ``steps`` as the native ladder takes them, or None if they carry a gradient."""
         points, parts = steps.points(), []
-        for at in (points, self.step_ends(points)):
+        for at in (points, self.step_ends(steps, points)):
             if at is not None:
                 features, known = self(at)
                 parts.append(features if known is None else torch.cat([features, known], -1))
@@ -132,12 +138,10 @@ class Design:
         given = dict(zip(("given", "given_at_ends"), map(array, parts), strict=False))
         return NativeFeatures(np.arange(parts[0].shape[-1]), **given)
 
-    def step_ends(self, points: Tensor) -> Tensor | None:
-        """Return the point just before the end of each step, if held inputs make it differ from the next point."""
-        first = self.model.dim + TIMES
-        if points.shape[-1] <= first or not self.model.needs.hold:
-            return None
-        return torch.cat([points[:, 1:, :first], points[:, :-1, first:]], -1)
+    def step_ends(self, steps: Steps, points: Tensor) -> Tensor | None:
+        """Return the point just before the end of each step, if its inputs differ from the next of the ``points``."""
+        inputs = steps.inputs_before_jumps(self.model.needs.hold)
+        return None if inputs is None else torch.cat([points[:, 1:, : self.model.dim + TIMES], inputs], -1)
 
     def exogenous(self, rows: int) -> Tensor | None:
         """Return which features ``(rows,)`` do not depend on the noise, or None if there are none."""
@@ -171,10 +175,11 @@ class Anchored(Design):
         return None if parts is None else parts[0]
 
     def for_native(self, steps: Steps) -> NativeFeatures | None:
-        context = steps.context
+        context = steps.driving_context()
         if self.model._structure.affine and (context is None or are_plain(context)):
             arrays = None if context is None else ContextArrays.of(context.numpy(force=True))
-            if features := native_features(self.model, self.anchor, arrays):
+            ends = steps.inputs_before_jumps(self.model.needs.hold)
+            if features := native_features(self.model, self.anchor, arrays, ends):
                 return features
         return super().for_native(steps)
 

@@ -8,12 +8,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context
 from torch_enkbf.models.base import LinearModel, Model, as_linear
 from torch_enkbf.models.forcing import AddedTerms, Forcing
 from torch_enkbf.models.structure import Centring, LinearForm, Structure
 from torch_enkbf.models.written import as_model
 from torch_enkbf.numerics import linalg
+
+
+class _TrueByDefault(int):
+    """The default of ``hold``, which a ``True`` that the caller gives can be told from."""
+
+    def __repr__(self) -> str:
+        return "True"
+
+
+_UNSAID: Any = _TrueByDefault(1)
+
+
+def _interpolation(hold: bool, interpolation: str | None) -> str:
+    """Return the kind of interpolation that either argument asks for."""
+    implied = "hold" if hold else "linear"
+    if interpolation is None:
+        return implied
+    if validate.interpolation(interpolation) != implied and hold is not _UNSAID:
+        raise ValueError(
+            f"hold={hold!r} means interpolation={implied!r}, which contradicts interpolation={interpolation!r}; "
+            "leave out hold"
+        )
+    return interpolation
 
 
 class Forced(Model):
@@ -28,7 +52,9 @@ class Forced(Model):
         cycles: The periods, in the stream's time unit. Their phase counts from t = 0.
         harmonics: The number of waves for each period P: those of period P, P/2, ...
         inputs: The names of the columns of ``u``.
-        hold: Whether an input keeps its value until the next sample. Otherwise it is interpolated.
+        interpolation: What an input does between its rows: "hold" (it acts from its row on; the default),
+            "backward" (up to its row), "linear" or "cubic". Rows with no state count too.
+        hold: True is the same as ``interpolation="hold"``, and False as ``"linear"``.
         feedback: Whether the inputs react to the measured state, as a controller's output does.
     """
 
@@ -42,13 +68,17 @@ class Forced(Model):
         cycles: Any = (),
         harmonics: int = 1,
         inputs: Iterable[str] = (),
-        hold: bool = True,
+        interpolation: str | None = None,
+        hold: bool = _UNSAID,
         feedback: bool = False,
     ) -> None:
         model = as_model(model)
         if isinstance(model, Forced):
             raise ValueError("the model is Forced already; give all trends, cycles and inputs to one Forced")
-        forcing = Forcing.checked(trend, cycles, harmonics)
+        forcing, interpolation = (
+            Forcing.checked(trend, cycles, harmonics),
+            _interpolation(hold, interpolation),
+        )
         inputs = (inputs,) if isinstance(inputs, str) or not isinstance(inputs, Iterable) else tuple(inputs)
         if not all(isinstance(name, str) and name for name in inputs):
             raise TypeError(f"inputs must be the inputs' names, as in ['heater'], not {inputs!r}")
@@ -67,7 +97,8 @@ class Forced(Model):
         self.needs = model.needs._replace(
             time=model.needs.time or bool(added),
             inputs=inputs or model.needs.inputs,
-            hold=bool(hold),
+            hold=interpolation == "hold",
+            interpolation=interpolation,
             feedback=bool(feedback) or (model.needs.any_inputs and not inputs),
             shortest_cycle=min(forcing.waves.values(), default=None),
         )
@@ -119,7 +150,11 @@ class Forced(Model):
         form, needs = self.model._structure.linear_form.find(), self.needs
         inputs = needs.inputs[: self._inputs]
         return form and Forced(
-            form, **vars(self._forcing), inputs=inputs, hold=needs.hold, feedback=needs.feedback
+            form,
+            **vars(self._forcing),
+            inputs=inputs,
+            interpolation=needs.interpolation,
+            feedback=needs.feedback,
         )
 
     def _own_parameters(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,7 +175,7 @@ class Forced(Model):
         }
         settings = [f"{key}={value!r}" for key, value in shown.items() if value]
         if not needs.hold:
-            settings.append("hold=False")
+            settings.append(f"interpolation={needs.interpolation!r}")
         return ", ".join([f"{type(self.model).__name__}({self.model.extra_repr()})", *settings])
 
 

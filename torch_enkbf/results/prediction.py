@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_enkbf.data.clock import Samples
 from torch_enkbf.data.steps import TIMES, split
-from torch_enkbf.data.timing import find_windows
+from torch_enkbf.data.windows import Carry, Windows
 from torch_enkbf.models.base import Model, as_linear, drift_at, feature_matrix
 from torch_enkbf.numerics import linalg
 from torch_enkbf.results.learned_noise import LearnedNoise
@@ -53,15 +53,21 @@ def squared_errors(
 
     That is the squared error Σ |ΔX − fΔt|²/Δt less that of no drift, whose noise would drown it. The drift f is
     taken at the window's start, or if ``delayed`` at the start of the one before, where the fast scale no longer
-    predicts ΔX. The time, and inputs without feedback, are never delayed. A learned Γ is taken where f is.
+    predicts ΔX. The time, and inputs without feedback, are never delayed, and those inputs count by their mean over
+    the window. A learned Γ is taken where f is.
     """
     weight = linalg.inverse(diffusion) if diffusion.any() else linalg.identity(diffusion)
     total, time, dim = samples.x.new_zeros(()), 0.0, model.dim
     for _, _, run in samples.runs(None):
-        ends, durations, _ = find_windows(run.dt, window, 0.0)
+        windows = Windows(Carry(), run.dt, window)
+        ends, durations = windows.ends, windows.durations
         skip = int(delayed and window > 0)
         if len(ends) > skip:
             borders = run.points()[0, np.concatenate([[0], ends])]
+            if run.has_inputs() and not model.needs.feedback:
+                means = windows.mean("inputs", run.mean_inputs(model.needs.hold), run.durations())[0]
+                timed = np.flatnonzero(durations > 0)
+                borders[timed, dim + TIMES :] = means[timed]
             column = torch.arange(borders.shape[1], device=borders.device)
             late = (column < dim) | ((column >= dim + TIMES) & model.needs.feedback)
             drift = drift_at(model, torch.where(late, borders[: len(ends) - skip], borders[skip:-1]), theta)

@@ -23,11 +23,13 @@ class RecentSamples(State):
             is an outage of that long.
         count: The number of rows in use.
         outage: The length of the outage since the last row, if there was one.
+        inputs: ``Steps.inputs`` of the step that each row starts; None while the rows' own inputs tell them.
     """
 
     rows: Tensor
     count: int = 0
     outage: float | None = None
+    inputs: Tensor | None = None
 
     @classmethod
     def empty(cls, like: Tensor, width: int) -> "RecentSamples":
@@ -47,14 +49,24 @@ class RecentSamples(State):
     def interrupt(self, time: float) -> None:
         self.outage = (self.outage or 0.0) + time
 
-    def record(self, steps: Steps) -> None:
-        points, dt = steps.points(), np.concatenate([[-(self.outage or 0.0)], np.abs(steps.dt)])
+    def record(self, steps: Steps, hold: bool) -> None:
+        """Keep some steps. ``hold`` is that of the model's ``Needs``."""
+        if steps.inputs is not None and self.inputs is None:
+            earlier = Steps.through(self.rows[..., :-1], steps.x.shape[-1], np.empty(0))
+            self.inputs = torch.stack(earlier.input_ends(hold), 2)
+        points, dt = (
+            steps._replace(inputs=None).points(),
+            np.concatenate([[-(self.outage or 0.0)], np.abs(steps.dt)]),
+        )
         if not self._starts_run():
             points, dt = points[:, 1:], dt[1:]
         written = slice(self.count, self.count + len(dt))
         self.rows[:, written] = torch.cat(
             [points, points.new_tensor(dt).expand(len(points), -1)[..., None]], -1
         )
+        if self.inputs is not None:
+            starts = slice(written.stop - 1 - len(steps.dt), written.stop - 1)
+            self.inputs[:, starts] = torch.stack(steps.input_ends(hold), 2)
         self.count, self.outage = written.stop, None
 
     def _steps(self) -> np.ndarray:
@@ -73,5 +85,6 @@ class RecentSamples(State):
         dt = self._steps()
         starts = np.flatnonzero(np.signbit(dt)).tolist()
         for start, stop in zip(starts, [*starts[1:], len(dt)], strict=True):
-            run = Steps.through(self.rows[:, start:stop, :-1].clone(), dim, dt[start + 1 : stop])
+            inputs = None if self.inputs is None else self.inputs[:, start : stop - 1].clone()
+            run = Steps.through(self.rows[:, start:stop, :-1].clone(), dim, dt[start + 1 : stop], inputs)
             yield -float(dt[start]) if start else None, run

@@ -134,7 +134,7 @@ class Relinearising(SquareRoot[RelinearisingState]):
             state.before = map_tensors(SquareRootState(state.carry, state.sums), torch.clone)
             state.oldest, state.reviewed, state.recent.outage = map_tensors(state.around), 0, None
         self.add(state, steps, self._design(state.around))
-        state.recent.record(steps)
+        state.recent.record(steps, self.setting.model.needs.hold)
         if due:
             self._refresh(state)
             self._schedule(state)

@@ -1,6 +1,7 @@
 """The filters whose checkpoints are kept here, one folder for each format version.
 
-For a new version, run ``python -m tests.compatibility.checkpoints.samples v2``. Never rewrite an old sample.
+For a new version, run ``python -m tests.compatibility.checkpoints.samples v3 sgd command``, with the names of those
+whose state has changed. Never rewrite an old sample.
 """
 
 import contextlib
@@ -70,8 +71,9 @@ def run_command(folder, rows):
 
 if __name__ == "__main__":
     version = HERE / sys.argv[1]
-    version.mkdir()
-    for name, filt in (filters() | {"command": None}).items():
+    version.mkdir(exist_ok=True)
+    for name in sys.argv[2:]:
+        filt = (filters() | {"command": None})[name]
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
             if filt is None:
                 run_command(".", SAVED_AT)

@@ -1,6 +1,6 @@
 """Checkpoints with sums that only long streams or special models have, and the results that they must lead to.
 
-``python -m tests.compatibility.checkpoints.special_samples v2`` adds those that the folder lacks.
+``python -m tests.compatibility.checkpoints.special_samples v3`` adds to that folder those that no folder has yet.
 """
 
 import lzma
@@ -15,6 +15,7 @@ import torch
 
 import torch_enkbf as enkbf
 from tests.compatibility import data, stored
+from tests.compatibility.checkpoints.samples import saturating
 from torch_enkbf import models
 
 HERE = Path(__file__).resolve().parent
@@ -38,6 +39,13 @@ def driven():
     return {"x": data.clean(3000, 0.05) + data.relaxed(0.1 * np.roll(u, 1), 1.0, 0.05), "u": u}
 
 
+def sparse():
+    """The state is on one row in four, so the sample is saved between two of them."""
+    columns = driven()
+    columns["x"][np.arange(3000) % 4 > 0] = np.nan
+    return columns
+
+
 def hats(x):
     """Sixteen features that hardly overlap, so that their sums are mostly zeros and compress well."""
     knots = torch.arange(16) - 7.5
@@ -58,6 +66,23 @@ SPECIAL = {
         lambda: enkbf.EnKBF(models.Forced(models.OrnsteinUhlenbeck(), inputs=["heater"]), dt=0.05),
         driven,
         1213,
+    ),
+    "sparse_states": Sample(
+        lambda: enkbf.EnKBF(
+            models.Forced(models.OrnsteinUhlenbeck(), inputs=["heater"], interpolation="cubic"), dt=0.05
+        ),
+        sparse,
+        615,
+    ),
+    "sparse_nonlinear": Sample(
+        lambda: enkbf.EnKBF(
+            models.Forced(models.Nonlinear(saturating, 1, ["a"]), inputs=["heater"]),
+            dt=0.05,
+            prior=torch.distributions.Normal(0.0, 2.0),
+            members=8,
+        ),
+        sparse,
+        615,
     ),
     "learned_noise": Sample(
         lambda: ou(dt=0.05, diffusion=enkbf.noise.Polynomial(1)),
@@ -81,7 +106,8 @@ def results(name):
 
 if __name__ == "__main__":
     for name, sample in SPECIAL.items():
-        if not (path := HERE / sys.argv[1] / f"{name}.pt.xz").exists():
+        if not any(HERE.glob(f"v*/{name}.pt.xz")):
+            path = HERE / sys.argv[1] / f"{name}.pt.xz"
             with tempfile.TemporaryDirectory() as scratch:
                 enkbf.save(sample.fed(sample.build(), slice(sample.saved_at)), Path(scratch, "state.pt"))
                 path.write_bytes(lzma.compress(Path(scratch, "state.pt").read_bytes()))

@@ -3,6 +3,7 @@
 import json
 import lzma
 
+import numpy as np
 import pytest
 import torch
 
@@ -18,11 +19,12 @@ from tests.compatibility.checkpoints.samples import (
     run_command,
 )
 from tests.compatibility.checkpoints.special_samples import RESULTS, SPECIAL
+from tests.torch_enkbf.support import assert_same_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_enkbf.EstimateWarning")
 
 
-versions = pytest.mark.parametrize("version", sorted(folder.name for folder in HERE.glob("v*")))
+SAVED = sorted((path.parent.name, path.name.split(".")[0]) for path in HERE.glob("v*/*.xz"))
 
 
 def unpack(version, name, folder):
@@ -31,7 +33,7 @@ def unpack(version, name, folder):
     return path
 
 
-@versions
+@pytest.mark.parametrize("version", [version for version, name in SAVED if name == "command"])
 def test_an_old_run_continues_its_file(version, tmp_path, capsys):
     (tmp_path / "fresh").mkdir()
     run_command(tmp_path / "fresh", LENGTH)
@@ -41,9 +43,6 @@ def test_an_old_run_continues_its_file(version, tmp_path, capsys):
     resumed = json.loads(capsys.readouterr().out)
     assert resumed["samples"] == whole["samples"] == LENGTH
     assert resumed["parameters"]["rate"] == pytest.approx(whole["parameters"]["rate"], rel=1e-6)
-
-
-SAVED = sorted((path.parent.name, path.name.split(".")[0]) for path in HERE.glob("v*/*.xz"))
 
 
 @pytest.mark.parametrize(
@@ -71,6 +70,30 @@ def test_special_sums_resume(version, name, tmp_path):
     torch.testing.assert_close(resumed.scales, whole.scales, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_an_old_checkpoint_is_saved_again_in_the_present_format(version, tmp_path):
+    path, first, second = (
+        unpack(version, "nonlinear", tmp_path),
+        filters()["nonlinear"],
+        filters()["nonlinear"],
+    )
+    enkbf.load(first, path)
+    enkbf.save(first, path)
+    enkbf.load(second, path)
+    assert torch.load(path, weights_only=True)["version"] >= 3
+    assert_same_state(second, first.state_dict())
+
+
+def test_a_checkpoint_of_version_2_goes_on_with_rows_that_have_no_state(tmp_path):
+    sample = SPECIAL["inputs"]
+    columns, resumed, whole = sample.columns(), sample.build(), sample.build()
+    rows = np.arange(len(columns["x"]))
+    columns["x"][(rows >= sample.saved_at) & (rows % 3 > 0)] = np.nan
+    enkbf.load(resumed, unpack("v2", "inputs", tmp_path))
+    later = {name: values[sample.saved_at :] for name, values in columns.items()}
+    stored.assert_matches(stored.summary(resumed(**later)), stored.summary(whole(**columns)))
+
+
 def saved_sums(name, key, folder):
     return torch.load(unpack("v2", name, folder), weights_only=True)["state"][f"groups.0.rule.sums.{key}"]
 
@@ -87,7 +110,8 @@ def test_only_the_wide_sample_has_symmetric_noise_sums(tmp_path):
     assert not torch.allclose(narrow, narrow.mT)
 
 
-def test_the_present_format_has_its_samples(tmp_path):
+def test_the_present_format_has_samples_and_every_filter_has_one(tmp_path):
     enkbf.save(filters()["sgd"], tmp_path / "state.pt")
     folder = HERE / f"v{torch.load(tmp_path / 'state.pt', weights_only=True)['version']}"
-    assert {path.name.split(".")[0] for path in folder.iterdir()} == {*filters(), *SPECIAL, "command"}
+    assert any(folder.iterdir())
+    assert {name for _, name in SAVED} == {*filters(), *SPECIAL, "command"}

@@ -44,7 +44,7 @@ def test_loading_replaces_the_state_and_returns_the_extra(file):
 
 
 def test_the_file_is_plain_weights_and_stands_alone(file):
-    assert torch.load(file, weights_only=True)["version"] == 2
+    assert torch.load(file, weights_only=True)["version"] == 3
     assert list(file.parent.iterdir()) == [file]
 
 
@@ -100,8 +100,8 @@ def test_a_foreign_file(file, write):
 
 
 def test_a_newer_version_asks_for_an_upgrade(file):
-    torch.save({"format": torch.load(file)["format"], "version": 3}, file)
-    assert_refused(build(), file, "version 3.*upgrade")
+    torch.save({"format": torch.load(file)["format"], "version": 99}, file)
+    assert_refused(build(), file, "version 99.*upgrade")
 
 
 @pytest.mark.parametrize(
