@@ -70,11 +70,13 @@ class InputTiming(Accumulator[Tilts]):
             self.interrupt(state, float(steps.dt.sum()))
         if steps.tilts is None:
             return
-        parts = steps.path()[:, :-1], steps.mean_inputs(self._model.needs.hold), steps.tilts
-        values, tilted = torch.cat(parts, -1).detach().nan_to_num(0.0), ~steps.tilts[..., 0].isnan()
-        ages = steps.dt.sum() - steps.dt.cumsum()
-        counts = tilted * values.new_tensor(np.exp2(-ages / (self._half_life or np.inf)))
-        weights = (counts * values.new_tensor(steps.dt))[..., None]
+        tilted = ~steps.tilts[..., 0].isnan()
+        rows = np.flatnonzero(tilted.numpy(force=True).any(0))
+        parts = steps.path(), steps.mean_inputs(self._model.needs.hold), steps.tilts
+        values = torch.cat([part[:, rows] for part in parts], -1).detach().nan_to_num(0.0)
+        ages = steps.dt.sum() - steps.dt.cumsum()[rows]
+        counts = tilted[:, rows] * values.new_tensor(np.exp2(-ages / (self._half_life or np.inf)))
+        weights = (counts * values.new_tensor(steps.dt[rows]))[..., None]
         mean = (weights * values).sum(1) / weights.sum(1).clamp(min=1e-300)
         values = values - mean[:, None]
         totals = torch.stack([weights.sum((1, 2)), counts.sum(1)], 1)

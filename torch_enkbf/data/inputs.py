@@ -14,7 +14,7 @@ from torch_enkbf.data.steps import TIMES
 from torch_enkbf.numerics.arrays import array
 from torch_enkbf.numerics.state import State
 
-_KEPT = 3  # the knots before the latest that a cubic passes through
+_KEPT = 3  # a cubic passes through a new knot and this many before it
 # A curve through knots this many times closer together than the interval that it spans would swing widely.
 _CROWDED = 4.1
 
@@ -76,7 +76,7 @@ def step_inputs(
 
     def summed(waiting: Tensor, parts: Tensor) -> Tensor:
         totals = torch.cat([waiting[:, None], torch.zeros_like(own[:, 1:])], 1)
-        return totals.index_add(1, torch.from_numpy(step).to(u.device), parts)
+        return totals.scatter_add(1, torch.from_numpy(step).to(u.device)[:, None].expand_as(parts), parts)
 
     parts = (means - own[:, step]) * u.new_tensor(lengths[0])
     middles = _between(elapsed[samples[step], None], stamps[0]) - lengths[0] / 2
