@@ -5,6 +5,8 @@
 
 NAMED_MODULE(MODULE_NAME, module) {
     bind_forcing(module);
+    bind_formulas(module);
+    bind_kalman(module);
     bind_ladder(module);
     bind_magnitude(module);
     bind_overview(module);

@@ -4,6 +4,8 @@
 #include "arrays.hpp"
 
 void bind_forcing(nb::module_& module);
+void bind_formulas(nb::module_& module);
+void bind_kalman(nb::module_& module);
 void bind_ladder(nb::module_& module);
 void bind_magnitude(nb::module_& module);
 void bind_overview(nb::module_& module);

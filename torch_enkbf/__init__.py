@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torch_enkbf.filters.enkbf import EnKBF
     from torch_enkbf.filters.modes import Modes
     from torch_enkbf.filters.sgd import SGD
+    from torch_enkbf.filters.state_space import StateSpace
     from torch_enkbf.fitting.call import fit
     from torch_enkbf.fleets.run import FleetResult, fleet
     from torch_enkbf.methods.auto.method import Auto
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     from torch_enkbf.methods.rough_path import RoughPath
     from torch_enkbf.methods.subsampled import Subsampled
     from torch_enkbf.monitor import Monitor
+    from torch_enkbf.predictions.prediction import Prediction
     from torch_enkbf.results.estimate import Estimate, EstimateWarning
+    from torch_enkbf.state_space.equations import Equations
     from torch_enkbf.sums.diagnosis import Scales
 
 __version__ = "0.2.0"
@@ -37,6 +40,7 @@ _HOMES = {
     "CheckpointError": "filters.checkpoint",
     "Delayed": "methods.delayed",
     "EnKBF": "filters.enkbf",
+    "Equations": "state_space.equations",
     "Estimate": "results.estimate",
     "EstimateWarning": "results.estimate",
     "Filtered": "methods.filtered",
@@ -45,11 +49,13 @@ _HOMES = {
     "Midpoint": "methods.midpoint",
     "Modes": "filters.modes",
     "Monitor": "monitor",
+    "Prediction": "predictions.prediction",
     "RoughPath": "methods.rough_path",
     "SGD": "filters.sgd",
     "Scheme": "methods.base",
     "Terms": "methods.base",
     "Scales": "sums.diagnosis",
+    "StateSpace": "filters.state_space",
     "Subsampled": "methods.subsampled",
     "fit": "fitting.call",
     "fleet": "fleets.run",
@@ -65,6 +71,7 @@ __all__ = [
     "CheckpointError",
     "Delayed",
     "EnKBF",
+    "Equations",
     "Estimate",
     "EstimateWarning",
     "Filtered",
@@ -73,9 +80,11 @@ __all__ = [
     "Midpoint",
     "Modes",
     "Monitor",
+    "Prediction",
     "RoughPath",
     "Scales",
     "Scheme",
+    "StateSpace",
     "Subsampled",
     "Terms",
     "diagnostics",

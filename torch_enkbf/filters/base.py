@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch_enkbf.checks.checks import OVERVIEW, Checks
 from torch_enkbf.data import boundary, validate
 from torch_enkbf.data.buffer import SampleBuffer
-from torch_enkbf.data.clock import check_cycle
+from torch_enkbf.data.clock import Clock, check_cycle
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.data.steps import TIMES, Needs
@@ -26,6 +26,7 @@ from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import map_tensors
 from torch_enkbf.results.estimate import Estimate, EstimateWarning
 from torch_enkbf.results.messages import warnings_of
+from torch_enkbf.sums.diagnosis import Diagnosis
 from torch_enkbf.updates.rule import Belief
 
 
@@ -52,6 +53,7 @@ class Filter(nn.Module):
     """
 
     _spans_outages = False  # whether data on the two sides of an outage are still compared
+    _streams_apart = False  # whether each stream of a batch is a group of its own from the start
     _checks: Checks | None = None  # if set, its overview is among the summaries
     _forcing = Forcing()  # the trend and the cycles, which the pictures draw
     _decision: Any = None  # how the last frame was read
@@ -145,7 +147,7 @@ class Filter(nn.Module):
         """Forget all data. The model's own weights stay as they are."""
         batch = self._batch or 1
         # An alarm restarts one stream's detector, so those streams never share a group.
-        sizes = [batch] if self._feeder.detector is None else [1] * batch
+        sizes = [1] * batch if self._streams_apart or self._feeder.detector else [batch]
         with torch.inference_mode(False):
             self._set_groups([self._empty(size) for size in sizes], self._given_labels)
 
@@ -175,11 +177,17 @@ class Filter(nn.Module):
         return self.estimate()
 
     def _checked(self, x: Any, t: Any, u: Any) -> tuple[Tensor, np.ndarray | None, Tensor | None, Labels]:
+        return self._read(x, t, u, self._current.groups[0].clock)
+
+    def _read(
+        self, x: Any, t: Any, u: Any, clock: Clock
+    ) -> tuple[Tensor, np.ndarray | None, Tensor | None, Labels]:
+        """Return a chunk as numbers, and the labels that it implies. A frame is read as following that ``clock``."""
         labels = self._current.labels
         if self._batch is None and (is_frame(x) or is_frame(t) or is_frame(u)):
             from torch_enkbf.data.frame_stream import Stream, chunk  # which brings in Arrow
 
-            stream = Stream(labels, self._groups()[0].clock, self.dim, self.needs.inputs, self._dt is None)
+            stream = Stream(labels, clock, self.dim, self.needs.inputs, self._dt is None)
             x, t, u, labels, self._decision = chunk(x, t, u, stream, self._decision)
         else:
             t, labels = labels.count(t)
@@ -271,6 +279,10 @@ class Filter(nn.Module):
         """Return the names of the parameters in the latest belief."""
         raise NotImplementedError
 
+    def _counts(self, group: StreamGroup, found: Diagnosis) -> dict[str, Any]:
+        """Return one stream's plain fields of an ``Estimate``, by name."""
+        return records.counts(self._feeder, group, found)
+
     def _output(self, values: Tensor) -> Tensor:
         """Give ``(batch, ...)`` the module's dtype, and drop the first axis if there is no batch."""
         values = values[0] if self._batch is None else values
@@ -288,7 +300,7 @@ class Filter(nn.Module):
         counts = []
         for group, found in zip((g for g in groups for _ in range(g.streams)), diagnoses, strict=True):
             records.note_doubts(self._feeder, group, found, self._spans_outages)
-            counts.append(records.counts(self._feeder, group, found))
+            counts.append(self._counts(group, found))
         return Estimate(
             names=self._names(),
             mean=self._output(mean),

@@ -4,10 +4,13 @@ A wrong type or order raises TypeError, and a wrong shape or index ValueError, b
 that begins with ``first`` and ``last`` takes a whole batch, and works on those of its streams.
 """
 
+from typing import Any
+
 from numpy import ndarray
 
 KNOWN_AFTER: int
 MEMORY: int
+OPERATIONS: str  # the names of the interpreter's operations, in the order of their codes
 OUTAGE_STEPS: float
 SHORTEST_PERIOD: int
 SPARSITY: int
@@ -122,3 +125,47 @@ def descend(
 
 def recur(first: int, last: int, decay: ndarray, values: ndarray, /) -> None:
     """Turn ``values (batch, n + 1, d)``, which hold z₀ and then the u, into zₙ₊₁ = aₙzₙ + uₙ for ``decay (n,)``."""
+
+def evaluate_formulas(program: tuple[Any, ...], variables: ndarray, results: ndarray, /) -> None:
+    """Write the values ``(n, results)`` of a ``state_space.program.Program`` at ``(n, variables)``."""
+
+def filter_states(
+    dynamics: tuple[Any, ...],
+    sensors: tuple[tuple[Any, ...], ndarray],
+    theta: ndarray,
+    way: tuple[ndarray, ndarray, ndarray],
+    fresh: ndarray,
+    rows: tuple[ndarray, ndarray, ndarray, ndarray],
+    state: tuple[ndarray, ndarray],
+    outputs: tuple[ndarray, ndarray, ndarray],
+    /,
+) -> None:
+    """Run each member's Kalman filter over n stops: see state_space/kalman.py.
+
+    Args:
+        dynamics: The programs of the drift and the noise; ``System.dynamics`` as ``(members, s, s + inputs + 2)``, or
+            with no members to use the programs; a bound on the eigenvalues of A; and for Runge-Kutta steps, their
+            tolerance and the shortest.
+        sensors: The program of the observations and then the errors; likewise, ``System.readings``.
+        theta: ``(members, p)``.
+        way: ``dt``, ``course`` and ``forgets`` of the ``Stops``.
+        fresh: ``(2, s)``: the factor on a forgotten state's mean, and its new variance.
+        rows: ``y``, ``variances``, ``u`` and ``reaches`` of the ``Stops``.
+        state: The ``Gaussians``, which are moved in place.
+        outputs: ``innovations``, ``expected`` and ``backward`` of ``Filtered``. The last two may have no members.
+    """
+
+def smooth_states(backward: ndarray, mean: ndarray, cov: ndarray, smoothed: ndarray, /) -> None:
+    """Move ``Gaussians`` in place from the last stop to before the first, and write ``(members, 2, n, s)``."""
+
+def draw_states(
+    dynamics: tuple[Any, ...],
+    theta: ndarray,
+    way: tuple[ndarray, ndarray, ndarray],
+    fresh: ndarray,
+    start: ndarray,
+    seed: int,
+    states: ndarray,
+    /,
+) -> None:
+    """Write one member's path ``(n, s)`` from ``start (s,)``. The first arguments are those of ``filter_states``."""

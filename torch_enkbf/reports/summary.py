@@ -12,7 +12,7 @@ class Summary:
     """The fields are those of ``Estimate``, with a ``Quantity`` for each parameter.
 
     Attributes:
-        of_terms: Whether the parameters are those of hidden terms of the series, and not of a drift.
+        kind: What the parameters are of: a ``"drift"``, hidden ``"terms"`` of the series, or ``"equations"``.
         steps: What ``fit`` found and did.
         command: The ``run`` command for the model that it chose.
         equation: The drift that a selection of terms makes, a line for each coordinate.
@@ -37,7 +37,11 @@ class Summary:
     warnings: tuple[str, ...]
     description: str
     labels: Labels
-    of_terms: bool
+    kind: str
     steps: tuple[str, ...]
     command: str | None
     equation: tuple[str, ...]
+
+    @property
+    def of_terms(self) -> bool:
+        return self.kind == "terms"

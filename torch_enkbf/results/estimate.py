@@ -232,7 +232,7 @@ class Estimate:
             "noise": self.noise or {},
             "diffusion": self.diffusion.tolist(),
             "labels": replace(self._labels, columns=columns),
-            "of_terms": self.description.startswith("Modes("),
+            "kind": self._diagnoses[0].given("kind") or "drift",
             "command": getattr(self, "command", None),
             "steps": tuple(getattr(self, "steps", ())),
             "equation": tuple(getattr(self, "equation", "").splitlines()),

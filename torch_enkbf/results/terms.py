@@ -30,6 +30,7 @@ class TermsDetail(Detail):
     bounds: Callable[[float], tuple[Tensor, Tensor]] | None
     spectrum: Callable[[float], float] | None
     allan: Allan | None
+    kind = "terms"
     explains_misfit = True
 
     @classmethod

@@ -136,6 +136,7 @@ class Detail:
     A subclass holds its own fields, overrides only what it has something to say about, and must pickle.
 
     Attributes:
+        kind: What the parameters are of, if not of a drift: hidden ``"terms"``, or a user's ``"equations"``.
         modes: The modes, where they are not to be read off a drift matrix.
         derived: Likewise, further quantities by name.
         noise: The parameters of a learned diffusion, by name.
@@ -144,6 +145,7 @@ class Detail:
         explains_misfit: Whether the status and the advice report a failed residual check, so that no warning need.
     """
 
+    kind: str | None = None
     modes: tuple[Mode, ...] | None = None
     derived: dict[str, Quantity] | None = None
     noise: dict[str, Quantity] | None = None

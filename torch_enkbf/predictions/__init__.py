@@ -1,0 +1,1 @@
+"""What a filter says of states and of samples, with bands."""

@@ -1,0 +1,171 @@
+"""What ``StateSpace`` adds to a diagnosis: intervals, modes, and the states and innovations for the pictures."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from torch_enkbf.state_space import intervals, verdict
+from torch_enkbf.state_space.learner import Learner, Progress
+from torch_enkbf.state_space.likelihood import members_about
+from torch_enkbf.state_space.tracking import Bands, Tracker
+from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity, half_life_of
+
+_SHOWN_ROWS = 8192
+
+
+class Shown(NamedTuple):
+    """The latest rows that the filter has kept.
+
+    Attributes:
+        t: Their times, ``(n,)``.
+        y: Their measured values, ``(n, d)``, with NaN for a missing one.
+        expected: Those as predicted one step ahead.
+        states: The states ``(n, s)``, given all these rows.
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+    expected: Bands
+    states: Bands
+
+
+class StatesDetail(Detail):
+    """One stream's fit. Whatever is dear is worked out when it is first asked for, or before pickling.
+
+    Attributes:
+        states: The states' names.
+        stride: The fit uses one value of each column in so many rows.
+        diagnosis: The status and the advice, without this record.
+        mean: θ at the likelihood's peak, ``(p,)``.
+        cov: Its covariance, to first order.
+    """
+
+    kind = "equations"
+    explains_misfit = True
+
+    def __init__(self, learner: Learner, progress: Progress) -> None:
+        finished, parameters = learner.finished(progress), learner.system.parameters
+        choice = learner.choice(finished)
+        assert finished.origin is not None
+        self._parameters, self._rung, self.samples = parameters, finished.rungs[choice.rung], finished.taken
+        self._source: Any = learner, progress, finished.origin
+        self.states, self.stride = learner.system.formulas.states, int(self._rung.stride)
+        self.diagnosis = verdict.diagnosis(learner.system, finished, choice)
+        slopes = parameters.slopes(self._rung.z)
+        self.mean, self.cov = (
+            parameters.values(self._rung.z),
+            self._rung.cov(parameters) * slopes * slopes[:, None],
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A user's function need not pickle."""
+        lazy = {name: getattr(self, name) for name in ("_ends", "modes", "now", "shown")}
+        return vars(self) | lazy | {"_source": None}
+
+    def tracker(self) -> Tracker:
+        learner, progress, origin = self._source
+        return Tracker(learner, progress, origin, self._rung)
+
+    @cached_property
+    def now(self) -> Bands:
+        """The states at the latest row, ``(1, s)``."""
+        return self.tracker().now()
+
+    @cached_property
+    def shown(self) -> Shown | None:
+        """None before any value."""
+        if not self.samples:
+            return None
+        table, expected, states = self.tracker().recent(_SHOWN_ROWS)
+        rows = self._source[0].rows(table)
+        return Shown(rows.t, rows.y, expected, states)
+
+    def diffusion(self) -> np.ndarray:
+        """Return the squares of the states' noises as a diagonal matrix; at the latest row, if they vary."""
+        (learner, progress, _), count = self._source, len(self.states)
+        system, rows = learner.system, learner.rows(progress.table[-1:])
+        point = np.zeros(system.size + rows.u.shape[1] + system.timed)
+        if len(rows.t) and not all(
+            node.names().isdisjoint([*self.states, *system.formulas.inputs, "t"])
+            for node in system.formulas.noise
+        ):
+            point[:count], point[system.size :] = (
+                self.now.mean[0],
+                [*np.nan_to_num(rows.u[0]), *rows.t[: system.timed]],
+            )
+        with np.errstate(all="ignore"):
+            squares = system.noise(np.concatenate([point, self.mean])[None])[0, :count] ** 2
+        return np.diag(np.nan_to_num(squares))
+
+    def _quantile(self, level: float) -> float:
+        return float(stdtrit(self.diagnosis.dof, (1 + level) / 2))
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        """Those of the 95% intervals in z, ``(2, p)``. While the rows are few, they are the likelihood's own."""
+        (learner, progress, origin), quantile = self._source, self._quantile(0.95)
+        if progress.rungs or self.diagnosis.status == WARMING_UP or self._rung.failure[0]:
+            return intervals.of_quadratic(self._rung, self._parameters, quantile)
+        block = learner.block(learner.stops(progress.table, origin), origin, self.stride)
+        return intervals.of_profile(block, self._rung, quantile, self.diagnosis.collinear)
+
+    def bounds(self, level: float) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        z = self._rung.z
+        ends = self._parameters.values(z + (self._ends - z) * (self._quantile(level) / self._quantile(0.95)))
+        return torch.from_numpy(ends.min(0)), torch.from_numpy(ends.max(0))
+
+    @cached_property
+    def modes(self) -> tuple[Mode, ...]:  # type: ignore[override]
+        """One for each real eigenvalue of a linear drift and for each complex pair, slowest first."""
+        system = self._source[0].system
+        if system.matrix is None or not self.samples:
+            return ()
+        (members,), (nudges,) = members_about(self._rung.z[None], system)
+        count = len(self.states)
+        matrices = system.matrix(self._parameters.values(members)).reshape(-1, count, count)
+        if not np.isfinite(matrices).all():
+            return ()
+        values, *nudged = np.linalg.eigvals(matrices).astype(complex)
+        modes = []
+        for value in sorted(values[values.imag >= 0], key=lambda value: -value.real):
+            slopes = (np.array([each[abs(each - value).argmin()] for each in nudged]) - value) / nudges
+            if abs(value) < 1e-12 * abs(values).max():  # a sum that the equations conserve
+                value, slopes = 0j, 0 * slopes
+            rate = self._quantity(-value.real + 0.0, -slopes.real)
+            period = (
+                self._quantity(math.tau / value.imag, -math.tau * slopes.imag / value.imag**2)
+                if value.imag
+                else None
+            )
+            modes.append(
+                Mode(rate, None if self.diagnosis.status == WARMING_UP else half_life_of(rate), period)
+            )
+        return tuple(modes)
+
+    @np.errstate(all="ignore")
+    def _quantity(self, value: float, slopes: np.ndarray) -> Quantity:
+        """Return a function of z with these ``slopes``. Each side of its interval is as far as the parameters' own are.
+
+        It is taken to be linear in the logarithms of bounded parameters, and otherwise in the parameters themselves.
+        """
+        cov, z = self._rung.cov(self._parameters), self._rung.z
+        slopes = np.where(abs(slopes) * self._parameters.unit > 1e-7 * abs(value), slopes, 0.0)
+        if not (std := math.sqrt(max(slopes @ cov @ slopes, 0.0))):
+            return Quantity(float(value), 0.0, float(value), float(value))
+        sides, errors = abs(self._ends - z), np.sqrt(cov.diagonal())
+        shares = abs(slopes * (cov @ slopes))
+        shares = np.where(shares > 0.02 * shares.sum(), shares, 0.0)
+        reach = [
+            np.average(np.where(shares > 0, np.where(slopes > 0, *pair) / errors, 0.0), weights=shares) * std
+            for pair in (sides, sides[::-1])
+        ]
+        if value > 0 and self._parameters.bounded[shares > 0].all():
+            return Quantity(
+                *map(float, (value, std, value * np.exp(-reach[0] / value), value * np.exp(reach[1] / value)))
+            )
+        return Quantity(*map(float, (value, std, value - reach[0], value + reach[1])))

@@ -1,0 +1,127 @@
+"""The *rungs*: fits to every value, every second, every fourth, ... and the choice among them.
+
+The likelihood trusts the equations at the step between the values that it is given. A sensor's error with a memory
+breaks that trust at short steps, and biases every parameter. So the finest rung is taken whose innovations are white,
+and whose estimate the next coarser ones confirm.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from torch_enkbf.state_space.likelihood import Carried, Past, bent
+from torch_enkbf.state_space.parameters import Parameters
+from torch_enkbf.state_space.whiteness import Finding, Innovations
+
+
+class _Limits(NamedTuple):
+    """When a rung passes."""
+
+    risk: float = 1e-3  # of rejecting the finest rung although it is right, for each of the two tests
+    later_risk: float = 0.02  # for the others: the finest has failed, so a faint pattern is likely real
+    least_values: int = 250  # of a coarser rung that is chosen; with fewer, its tests would pass anything
+    least_for_witness: int = 100  # of one that confirms another
+    witnesses: int = 2
+    longest_stride: int = 1024
+    least_spread: float = 0.25  # of the difference between two rungs, as a share of the coarser's variance
+    widest: float = 0.5  # the error in z above which a parameter is too uncertain to compare
+
+
+LIMITS = _Limits()
+
+
+class Rung(NamedTuple):
+    """What has been learned at one stride. All are arrays or records of arrays, so that they can be stored.
+
+    Attributes:
+        stride: It takes one value of each column in so many rows with values.
+        z: The estimate.
+        scatter: The sum of the outer products of the values' scores.
+        failure: How many blocks were lost as the filter blew up; the latest one's row and formula; and 1 if the
+            next block must begin with vague states.
+    """
+
+    stride: np.ndarray
+    z: np.ndarray
+    past: Past
+    scatter: np.ndarray
+    carried: Carried
+    innovations: Innovations
+    failure: np.ndarray
+
+    def widening(self, parameters: Parameters) -> np.ndarray:
+        """Return the factor on each error: above 1 where the scores scatter more than the information says.
+
+        Under forgetting, the information is also scaled to the squares of the weights.
+        """
+        cov, (total, squares) = self.past.cov(parameters), self.innovations.moments[:, :2].sum(0)
+        prior = cov**2 @ parameters.std**-2.0
+        modelled = (cov.diagonal() - prior) * (squares / total if total > 0 else 1.0)
+        return np.sqrt((np.maximum(((cov @ self.scatter) * cov).sum(1), modelled) + prior) / cov.diagonal())
+
+    def cov(self, parameters: Parameters) -> np.ndarray:
+        """Return that of z."""
+        factors = self.widening(parameters)
+        return self.past.cov(parameters) * factors * factors[:, None]
+
+
+class Choice(NamedTuple):
+    """The ``rung`` to report, and whether it ``passes``.
+
+    Attributes:
+        finding: The strongest pattern in its innovations.
+        moving: If its innovations are white but a coarser rung disagrees, the parameter that moves most; else None.
+    """
+
+    rung: int
+    passes: bool
+    finding: Finding
+    moving: int | None = None
+
+    @property
+    def witnesses_wanted(self) -> int:
+        """The number of rungs that there should be."""
+        return self.rung + 1 + LIMITS.witnesses
+
+
+def choose(rungs: Sequence[Rung], parameters: Parameters) -> Choice:
+    """Return the finest rung that passes or, if none does, the finest of all."""
+    counts, failed = [rung.innovations.count() for rung in rungs], list[Choice]()
+    for k, rung in enumerate(rungs):
+        if k and counts[k] < LIMITS.least_values:
+            break
+        risk, finding = LIMITS.later_risk if k else LIMITS.risk, rung.innovations.worst()
+        coarser = [i for i in range(k + 1, len(rungs)) if counts[i] >= LIMITS.least_for_witness][
+            : LIMITS.witnesses
+        ]
+        if finding.chance < risk or not counts[k]:
+            failed.append(Choice(k, False, finding))
+        elif (move := min((_move(rung, rungs[i], parameters) for i in coarser), default=(1.0, 0)))[
+            0
+        ] < risk / 2:
+            failed.append(Choice(k, False, finding, move[1]))
+        else:
+            return Choice(k, True, finding)
+    return failed[0]
+
+
+def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> tuple[float, int]:
+    """Return the chance of so large a difference between two rungs, and the parameter that differs most.
+
+    The coarser has a part of the finer's data, so the difference's covariance is that of the covariances (Hausman 1978).
+    """
+    powers, wide, narrow = coarse.past.powers(parameters), coarse.cov(parameters), fine.cov(parameters)
+    (ours, slopes), (theirs, _) = (bent(rung.z - coarse.past.at, powers) for rung in (fine, coarse))
+    slopes = bent(fine.past.at - coarse.past.at, powers)[1]
+    known = np.flatnonzero(np.sqrt(wide.diagonal()) < LIMITS.widest * parameters.unit)
+    if not len(known):
+        return 1.0, 0
+    pairs, apart = np.ix_(known, known), (ours - theirs)[known]
+    std = np.sqrt(wide.diagonal()[known])
+    values, vectors = np.linalg.eigh(wide[pairs] / std / std[:, None])
+    whitener = (vectors / np.sqrt(values.clip(1e-12))).T / std
+    shares, vectors = np.linalg.eigh(whitener @ (narrow * slopes * slopes[:, None])[pairs] @ whitener.T)
+    squares = (apart @ whitener.T @ vectors) ** 2 / np.maximum(abs(1 - shares), LIMITS.least_spread)
+    return float(chdtrc(len(known), squares.sum())), int(known[abs(apart / std).argmax()])

@@ -1,0 +1,153 @@
+"""Whether a fit of equations can be trusted, and what to change if not."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_enkbf.state_space.ladder import Choice, Rung
+from torch_enkbf.state_space.learner import Progress
+from torch_enkbf.state_space.likelihood import null_directions
+from torch_enkbf.state_space.parameters import Parameters
+from torch_enkbf.state_space.system import System
+from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, WARMING_UP, Advice, Diagnosis
+
+
+class _Limits(NamedTuple):
+    """When something is said."""
+
+    values_each: int = 3  # for each parameter and two more, before the status leaves "warming up"
+    ridge: float = 1e-7  # an eigenvalue of the information, scaled to a unit diagonal, that counts as 0
+    on_ridge: float = 0.03  # a parameter's part in that direction
+    unknown: float = (
+        1.0  # the error in z of a parameter that the others hide: its interval spans a factor of 50
+    )
+    hidden_by: float = 100.0  # how much they must have raised its variance
+    wrong_variance: float = 1.25  # a factor on the innovations' variance; 95% bands then cover 92%
+    sure: float = 4.0  # standard errors of that factor
+    surprise: float = 7.0  # deviations; Gaussian noise has one so large in 10¹¹ values
+    dominant: float = (
+        0.02  # the share of all squared innovations in which one surprise starts to move the fit
+    )
+
+
+_LIMITS = _Limits()
+_INNOVATIONS = "The innovations of {} (its samples less their predictions)"
+_TOO_FEW = "There are too few values for the intervals to be trusted: feed more data, or fix some parameters as constants."
+_STILL = "The measured values have not moved, so they say nothing of the equations: check the sensor and the columns."
+
+
+def diagnosis(system: System, progress: Progress, choice: Choice) -> Diagnosis:
+    """Return that of a stream whose rows are all in its rungs."""
+    parameters, rung, sizes = system.parameters, progress.rungs[choice.rung], progress.origin
+    assert sizes is not None
+    count, p = rung.innovations.count(), len(parameters.names)
+    lag = float(rung.stride * sizes.step) if rung.stride > 1 else 0.0
+    found = Diagnosis(WARMING_UP, lag, max(count - p, 1.0), True, message=_TOO_FEW)
+    advice = _blown_up(system, rung)
+    if count >= _LIMITS.values_each * (p + 2):
+        values = progress.table[:, 2 : 2 + len(system.formulas.columns)]
+        if (np.where(np.isinf(values), -np.inf, values).max(0) <= values.min(0)).all():
+            found.message = _STILL
+            return found
+        surprises = _surprise(rung)
+        dominant = rung.innovations.largest[0] ** 2 > _LIMITS.dominant * count
+        advice += surprises * bool(dominant) + _pattern(system, progress, choice) + _variance(system, rung)
+        found.status, found.message, found.residual_check = SETTLED, "", choice.finding.chance
+        found.collinear = _confounded(rung, parameters)
+        found.notes = tuple(each.message for each in surprises if not dominant) + _rival(
+            parameters, rung, progress, found.collinear
+        )
+    if advice:
+        found.status, found.message, found.advice = UNSETTLED, advice[0].message, tuple(advice)
+    return found
+
+
+def _confounded(rung: Rung, parameters: Parameters) -> tuple[int, ...]:
+    """Return the parameters that the data cannot tell apart, or that have had no effect."""
+    information, variances = rung.past.information, rung.past.cov(parameters).diagonal()
+    ridges, scale = null_directions(information, _LIMITS.ridge)
+    alone = information.diagonal() * parameters.unit**2
+    hidden = parameters.bounded & (variances > _LIMITS.unknown**2) & (variances * alone > _LIMITS.hidden_by)
+    idle = (scale == 0) | ((alone < 1e-8) & (parameters.power < 2))
+    return tuple(np.flatnonzero((np.linalg.norm(ridges, axis=1) > _LIMITS.on_ridge) | hidden | idle).tolist())
+
+
+def _rival(
+    parameters: Parameters, rung: Rung, progress: Progress, confounded: tuple[int, ...]
+) -> tuple[str, ...]:
+    for z in progress.rival:
+        apart = abs(z - rung.z) > 3 * np.sqrt(rung.cov(parameters).diagonal())
+        likely = (abs(z - parameters.centre) < 3 * parameters.spread)[apart].all()
+        if likely and not confounded and apart.any():
+            values = zip(parameters.names, parameters.values(z), apart, strict=True)
+            listed = ", ".join(f"{name} = {value:.3g}" for name, value, differs in values if differs)
+            return (
+                f"The data fit about as well with {listed}. Give priors that rule out one of the two answers.",
+            )
+    return ()
+
+
+def _blown_up(system: System, rung: Rung) -> list[Advice]:
+    count, row, formula, _ = map(int, rung.failure)
+    message = (
+        f"The filter blew up at row {row:,} (counting from 0), where {system.places[formula]} is not finite or changes "
+        f"too fast to follow, and {f'{count} blocks of rows were' if count > 1 else 'that block of rows was'} left out. "
+        "Check that formula, the row's values and the guesses; give initial for a state that must stay in a range."
+    )
+    return [Advice("formula", message)] * bool(count)
+
+
+def _surprise(rung: Rung) -> list[Advice]:
+    size, row = rung.innovations.largest
+    message = (
+        f"Row {int(row):,} (counting from 0) is {size:.3g} deviations from its prediction. If it is a bad value, mark it "
+        "as missing (--missing); if the inputs were not recorded before it, set max_gap (--max-gap)."
+    )
+    return [Advice("outlier", message)] * bool(size > _LIMITS.surprise)
+
+
+def _pattern(system: System, progress: Progress, choice: Choice) -> list[Advice]:
+    formulas, (_, kind, column), longest = system.formulas, choice.finding, int(progress.rungs[-1].stride)
+    whose = _INNOVATIONS.format(formulas.columns[column])
+    if choice.passes:
+        return []
+    if choice.moving is not None:
+        name = system.parameters.names[choice.moving]
+        message = (
+            f"The estimate of {name} depends on the step between the values that are used, so the equations or the "
+            "sensor's error do not hold at short steps. Feed more data, so that longer steps can be tried, or add "
+            "a state for what is fast."
+        )
+        return [Advice("step", message)]
+    if kind == "shape":
+        message = (
+            f"{whose} depend on its level, so a formula has the wrong shape. Add a term that is not linear."
+        )
+        return [Advice("shape", message)]
+    if isinstance(kind, int):
+        message = (
+            f"{whose} follow the input {formulas.inputs[kind]}, so it acts in another way or at another time. Try "
+            f"another interpolation than {formulas.interpolation!r} ('backward' if a row's input is that of the time "
+            "before it), or let it act through a further state."
+        )
+        return [Advice("input", message)]
+    tried = f", even where only one row in {longest // 2} is used" if longest > 2 else ""
+    message = (
+        f"{whose} are correlated{tried}, so the equations leave something out. Add a hidden state, an input, or noise "
+        "in a state. If the sensor smooths its readings, give exposure, or feed more data."
+    )
+    return [Advice("memory", message)]
+
+
+def _variance(system: System, rung: Rung) -> list[Advice]:
+    variances, errors = rung.innovations.variances()
+    with np.errstate(all="ignore"):
+        wrong = abs(np.log(variances)) > np.maximum(np.log(_LIMITS.wrong_variance), _LIMITS.sure * errors)
+    return [
+        Advice(
+            "noise",
+            f"{_INNOVATIONS.format(system.formulas.columns[j])} are {variances[j] ** 0.5:.2g} times as large as the "
+            "equations say, so the bands are wrong. Make the sensor's error or a state's noise a parameter.",
+        )
+        for j in np.flatnonzero(wrong)[:1]
+    ]

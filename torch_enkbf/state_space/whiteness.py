@@ -1,0 +1,134 @@
+"""Whether the innovations are as unforeseeable as the equations claim.
+
+Each innovation, in deviations, is multiplied by things that were known before it. If the equations are right those
+products have mean 0, whatever the noise's distribution, so their own scatter is the measure of their sums.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from torch_enkbf.state_space.origin import Origin
+from torch_enkbf.state_space.rows import Stops
+
+_LAGS = np.array([0, 1, 2, 3, 4, 8, 16, 32, 64])  # the earlier innovations are summed between these
+_MEMORY, _SHAPE = len(_LAGS) + 1, 2  # features: those sums, the other columns and a constant; two curves
+
+
+class Finding(NamedTuple):
+    """The ``chance`` of so strong a pattern of some ``kind`` in a ``column``: "memory", "shape", or an input's number."""
+
+    chance: float
+    kind: str | int
+    column: int
+
+
+class Innovations(NamedTuple):
+    """Sums over each column's innovations.
+
+    Attributes:
+        products: With each feature, ``(d, features)``.
+        scatter: Of the outer products of those.
+        moments: Of the weights, their squares, and the weighted second and fourth powers: ``(d, 4)``.
+        latest: The last ones, ``(d, lags)``.
+        largest: The size of the largest in any column, and its row in the stream.
+    """
+
+    products: np.ndarray
+    scatter: np.ndarray
+    moments: np.ndarray
+    latest: np.ndarray
+    largest: np.ndarray
+
+    @classmethod
+    def empty(cls, columns: int, inputs: int) -> "Innovations":
+        count = _MEMORY + _SHAPE + 2 * inputs
+        shapes = (columns, count), (columns, count, count), (columns, 4), (columns, _LAGS[-1]), (2,)
+        return cls._make(map(np.zeros, shapes))
+
+    def extended(
+        self,
+        stops: Stops,
+        innovations: np.ndarray,
+        weights: np.ndarray,
+        decay: float,
+        origin: Origin,
+        passed: int,
+    ) -> "Innovations":
+        """Add those of a block, whose rows are numbered from the stream's row ``passed``."""
+        where, columns = np.nonzero(stops.y == stops.y)
+        deviates = np.where(weights > 0, innovations[0] / np.sqrt(innovations[1]), 0.0).clip(-1e30, 1e30)
+        others = np.append(0.0, deviates[:-1] * (columns[:-1] != columns[1:]))[: len(deviates)]
+        d, (products, scatter, moments, latest, largest) = len(self.products), (part.copy() for part in self)
+        largest[0] *= decay**0.5
+        if len(deviates) and (sizes := abs(deviates) * weights**0.5).max() > largest[0]:
+            largest[:] = sizes.max(), passed + stops.row[where[sizes.argmax()]]
+        for j in range(d):
+            own = np.flatnonzero(columns == j)
+            z, w, at = deviates[own], weights[own], where[own]
+            history = np.concatenate([latest[j], z])
+            sums = np.append(0.0, history.clip(-1e3, 1e3).cumsum())[
+                np.arange(len(z)) + (_LAGS[-1] - _LAGS)[:, None]
+            ]
+            predicted = (stops.y[at, j] - innovations[0, own]) / stops.shares[at, j]
+            level = ((predicted - origin.centre[j]) / origin.spread[j]).clip(-4, 4)
+            # An input on the value's own row may be a controller's answer to it, so that of the row before is taken.
+            inputs = (stops.course[at, : len(origin.centre) - d, 0] - origin.centre[d:]) / origin.spread[d:]
+            changes = np.diff(inputs, axis=0, prepend=inputs[:1])
+            features = [
+                *(sums[:-1] - sums[1:]),
+                others[own],
+                np.ones(len(z)),
+                level**2 - 1,
+                level**3 - 3 * level,
+            ]
+            terms = np.array(
+                [*features, *(row for pair in zip(inputs.T, changes.T, strict=True) for row in pair)]
+            ) * (w * z)
+            products[j], scatter[j] = (
+                decay * products[j] + terms.sum(1),
+                decay**2 * scatter[j] + terms @ terms.T,
+            )
+            moments[j] = moments[j] * [decay, decay**2, decay, decay] + [
+                w.sum(),
+                w @ w,
+                w @ z**2,
+                w @ (z**2) ** 2,
+            ]
+            latest[j] = history[-_LAGS[-1] :]
+        return Innovations(products, scatter, moments, latest, largest)
+
+    def count(self) -> float:
+        """Return the number of values, or under forgetting that of equal weight which would be as precise."""
+        total, squares = self.moments[:, :2].sum(0)
+        return float(total**2 / squares) if squares > 0 else 0.0
+
+    def worst(self) -> Finding:
+        """Return the strongest pattern. Its chance allows for all that were looked for."""
+        first = _MEMORY + _SHAPE
+        groups: dict[str | int, slice] = {"memory": slice(_MEMORY), "shape": slice(_MEMORY, first)}
+        groups |= {
+            i // 2: slice(first + i, first + i + 2) for i in range(0, self.products.shape[1] - first, 2)
+        }
+        found = []
+        for kind, own in groups.items():
+            scatter = self.scatter[:, own, own]
+            scale = np.where(scatter.diagonal(0, 1, 2) > 1e-200, scatter.diagonal(0, 1, 2), np.inf) ** -0.5
+            values, vectors = np.linalg.eigh(scatter * scale[..., None] * scale[:, None])
+            squares = ((self.products[:, own] * scale)[:, None] @ vectors)[:, 0] ** 2 / np.where(
+                values > 1e-8, values, np.inf
+            )
+            chances = chdtrc(np.maximum((values > 1e-8).sum(1), 1), squares.sum(1))
+            found += [
+                (chance, -size, Finding(chance, kind, j))
+                for j, (chance, size) in enumerate(zip(chances, squares.sum(1), strict=True))
+            ]
+        worst = min(found, key=lambda each: each[:2])[2]
+        return worst._replace(chance=min(float(worst.chance) * len(found), 1.0))
+
+    def variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each column's mean square, which should be 1, and the standard error of its logarithm."""
+        total, squares, second, fourth = self.moments.T
+        with np.errstate(all="ignore"):
+            return second / total, np.sqrt(np.maximum(fourth * total / second**2 - 1, 2.0) * squares) / total
