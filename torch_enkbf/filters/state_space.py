@@ -71,6 +71,7 @@ class StateSpace(Filter):
 
     _spans_outages = True
     _streams_apart = True
+    _guesses: Any = None  # a subclass's method for ``Learner.guesses``
 
     def __init__(
         self,
@@ -100,6 +101,7 @@ class StateSpace(Filter):
             None if half_life is None else validate.positive("half_life", half_life),
             None if max_gap is None else validate.positive("max_gap", max_gap),
             None if stride is None else validate.whole("stride", stride),
+            guesses=self._guesses,
         )
         watch = alarm and Watch.beside(learner, alarm.false_alarm_time)
         needs = Needs(time=True, inputs=equations.inputs)

@@ -40,6 +40,7 @@ class StatesDetail(Detail):
     Attributes:
         states: The states' names.
         stride: The fit uses one value of each column in so many rows.
+        log_likelihood: That of those values, less the first that only place vague states.
         diagnosis: The status and the advice, without this record.
         mean: θ at the likelihood's peak, ``(p,)``.
         cov: Its covariance, to first order.
@@ -49,12 +50,14 @@ class StatesDetail(Detail):
     explains_misfit = True
 
     def __init__(self, learner: Learner, progress: Progress) -> None:
+        learner, progress = learner.guessing(progress)
         finished, parameters = learner.finished(progress), learner.system.parameters
         choice = learner.choice(finished)
         assert finished.origin is not None
         self._parameters, self._rung, self.samples = parameters, finished.rungs[choice.rung], finished.taken
         self._source: Any = learner, progress, finished.origin
         self.states, self.stride = learner.system.formulas.states, int(self._rung.stride)
+        self.log_likelihood = -math.inf if self._rung.failure[0] else float(self._rung.past.value)
         self.diagnosis = verdict.diagnosis(learner.system, finished, choice)
         slopes = parameters.slopes(self._rung.z)
         self.mean, self.cov = (

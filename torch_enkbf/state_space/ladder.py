@@ -51,20 +51,20 @@ class Rung(NamedTuple):
     innovations: Innovations
     failure: np.ndarray
 
-    def widening(self, parameters: Parameters) -> np.ndarray:
-        """Return the factor on each error: above 1 where the scores scatter more than the information says.
-
-        Under forgetting, the information is also scaled to the squares of the weights.
-        """
-        cov, (total, squares) = self.past.cov(parameters), self.innovations.moments[:, :2].sum(0)
-        prior = cov**2 @ parameters.std**-2.0
-        modelled = (cov.diagonal() - prior) * (squares / total if total > 0 else 1.0)
-        return np.sqrt((np.maximum(((cov @ self.scatter) * cov).sum(1), modelled) + prior) / cov.diagonal())
-
     def cov(self, parameters: Parameters) -> np.ndarray:
-        """Return that of z."""
-        factors = self.widening(parameters)
-        return self.past.cov(parameters) * factors * factors[:, None]
+        """Return that of z: from the information, or in any direction in which it is larger from the scores' scatter.
+
+        Under forgetting, the information is scaled to the squares of the weights.
+        """
+        root, (total, squares) = self.past.root(parameters), self.innovations.moments[:, :2].sum(0)
+        modelled = self.past.information * (squares / total if total > 0 else 1.0)
+        values, vectors = np.linalg.eigh(root.T @ (self.scatter - modelled) @ root)
+        lost = root.T @ (self.past.information - modelled) @ root
+        return root @ (np.eye(len(root)) - lost + (vectors * values.clip(0)) @ vectors.T) @ root.T
+
+    def widening(self, parameters: Parameters) -> np.ndarray:
+        """Return each error over the one that the information alone gives."""
+        return np.sqrt(self.cov(parameters).diagonal() / self.past.cov(parameters).diagonal())
 
 
 class Choice(NamedTuple):

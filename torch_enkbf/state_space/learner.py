@@ -6,9 +6,10 @@ a quadratic for all before it: usually by one scoring step, which is the EnKBF's
 the increment. While the quadratic cannot be trusted, the rows are kept, and fitted exactly again each time they double.
 """
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class _Limits(NamedTuple):
     longest_gap: float = 1e4  # in usual steps, for Runge-Kutta steps to cross
     searched_values: int = 512  # on which the starts are compared, unless that leaves doubt
     starts: int = 8  # at first; four times as many if the best leaves a pattern in the innovations
-    tolerance: float = 1e-3  # the gain in log-likelihood that is not worth a step
+    tolerance: float = 1e-5  # the gain in log-likelihood that is not worth a step
     trusted_error: float = 0.1  # in z; the quadratic's own error is then about a tenth of that
     trusted_values: int = 1000
     one_step: float = 0.1  # in z: a longer step is checked by fitting the block again
@@ -55,6 +56,7 @@ class Progress(NamedTuple):
         time: The time that those span.
         refit: The ``taken`` at which all rows are to be fitted exactly again; 0 once they are no longer kept.
         rival: A second peak of the likelihood, ``(1, p)``, if there is one; else ``(0, p)``.
+        prior: What ``Learner.guesses`` gave, ``(2, p)``; ``(0, p)`` without it.
     """
 
     table: np.ndarray
@@ -64,6 +66,7 @@ class Progress(NamedTuple):
     time: float
     refit: int
     rival: np.ndarray
+    prior: np.ndarray
     origin: Origin | None = None
     rungs: tuple[Rung, ...] = ()
 
@@ -78,6 +81,8 @@ class Learner:
         growth: A block adds that share to them, though at least ``opening / 8`` and at most ``2 * opening``.
         refits: Whether rows are kept to be fitted again.
         initial: Whether the equations' ``initial`` holds at the first row.
+        guesses: Gives the prior's mean and deviation in z from the opening, for equations that were written without
+            seeing the data. A NaN keeps the equations' own. Learn with what ``guessing`` returns.
     """
 
     system: System
@@ -88,11 +93,25 @@ class Learner:
     growth: float = 1 / 8
     refits: bool = True
     initial: bool = True
+    guesses: Callable[[Rows], tuple[np.ndarray, np.ndarray]] | None = None
 
     def empty(self) -> Progress:
         formulas, p = self.system.formulas, len(self.system.parameters.names)
         table = np.empty((0, 2 + 2 * len(formulas.columns) + len(formulas.inputs)))
-        return Progress(table, 0, 0, 0, 0.0, self.opening, np.empty((0, p)))
+        return Progress(table, 0, 0, 0, 0.0, self.opening, np.empty((0, p)), np.empty((0, p)))
+
+    def guessing(self, progress: Progress) -> tuple["Learner", Progress]:
+        """Return the learner whose prior is that of the ``guesses``, and the progress that holds those."""
+        if self.guesses is None:
+            return self, progress
+        if not progress.rungs:
+            rows = self.rows(progress.table[: self.block_end(progress)])
+            if not rows.measured().any():
+                return replace(self, guesses=None), progress
+            progress = progress._replace(prior=np.array(self.guesses(rows), np.float64))
+        system = copy.copy(self.system)
+        system.parameters = system.parameters.about(*progress.prior)
+        return replace(self, system=system, guesses=None), progress
 
     def rows(self, table: np.ndarray) -> Rows:
         return Rows.of(table, len(self.system.formulas.columns))
@@ -232,7 +251,7 @@ class Learner:
                 starts, sizes = self._searched(stops, sizes, stride, starts, thorough=not rungs)
             block = self.block(stops, sizes, stride)
             found = search.peaks(
-                block, np.array(starts), parameters.unit, _LIMITS.tolerance * (10 if rungs else 1)
+                block, np.array(starts), parameters.unit, _LIMITS.tolerance * (1000 if rungs or earlier else 1)
             )
             rungs.append(
                 self._rung(
@@ -337,7 +356,7 @@ class Learner:
                 origin.sizes_of(self.rows(own), system), self.rows(own), stops, system, theta, False
             )
         for rung in progress.rungs:
-            past = Past(rung.past.at, decay * rung.past.score, decay * rung.past.information)
+            past = Past(rung.past.at, *(decay * part for part in rung.past[1:]))
             rung = rung._replace(past=past, scatter=decay**2 * rung.scatter)
             begins = np.append(stops.begins[0] or bool(rung.failure[-1]), stops.begins[1:])
             block = self.block(stops._replace(begins=begins), sizes, int(rung.stride), rung)

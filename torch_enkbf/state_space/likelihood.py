@@ -25,26 +25,33 @@ _FAINT = {2.0: 0.1, 1.0: 0.3}
 
 
 class Past(NamedTuple):
-    """The log-likelihood of earlier rows as a quadratic about ``at (p,)``, with that ``score`` and ``information``.
+    """The log-likelihood of earlier rows as a quadratic about ``at (p,)``, with its ``value``, ``score`` and
+    ``information`` there.
 
     It is quadratic in (exp(k·Δz) − 1)/k, where k is a faint parameter's ``power``, and 0 for any other. So a noise
     that may be 0, or a gain that has had no effect yet, gets no false precision from its logarithm.
     """
 
     at: np.ndarray
+    value: np.ndarray
     score: np.ndarray
     information: np.ndarray
 
     @classmethod
     def empty(cls, z: np.ndarray) -> "Past":
-        return cls(z, np.zeros(len(z)), np.zeros((len(z), len(z))))
+        return cls(z, np.zeros(()), np.zeros(len(z)), np.zeros((len(z), len(z))))
 
-    def cov(self, parameters: Parameters) -> np.ndarray:
-        """Return the inverse of the information, the prior's included."""
+    def root(self, parameters: Parameters) -> np.ndarray:
+        """Return an R for which RRᵀ is the ``cov``."""
         precision = self.information + np.diag(parameters.std**-2.0)
         scale = precision.diagonal() ** -0.5
         values, vectors = np.linalg.eigh(precision * scale * scale[:, None])
-        return (vectors / values.clip(1e-14)) @ vectors.T * scale * scale[:, None]
+        return scale[:, None] * vectors / np.sqrt(values.clip(1e-14))
+
+    def cov(self, parameters: Parameters) -> np.ndarray:
+        """Return the inverse of the information, the prior's included."""
+        root = self.root(parameters)
+        return root @ root.T
 
     def powers(self, parameters: Parameters) -> np.ndarray:
         """Return each parameter's k."""
@@ -56,7 +63,7 @@ class Past(NamedTuple):
         """Return the quadratic at points ``(starts, p)``."""
         apart, slopes = bent(z - self.at, powers)
         pull = apart @ self.information
-        value = (apart * (self.score - pull / 2)).sum(-1)
+        value = self.value + (apart * (self.score - pull / 2)).sum(-1)
         return Heights(
             z,
             value,
@@ -215,4 +222,4 @@ def joined(earlier: Heights, own: Heights) -> Past:
         across = np.eye(len(score)) - ridges[:, :count] @ ridges[:, :count].T
         across *= scale / np.where(scale > 0, scale, np.inf)[:, None]
         score, information = across @ score, across @ information @ across.T
-    return Past(own.z[0], score, information)
+    return Past(own.z[0], earlier.value[0] + own.value[0], score, information)

@@ -1,5 +1,6 @@
 """The parameters of equations, and the unbounded *latent* variables z in which they are learned."""
 
+import copy
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -38,6 +39,13 @@ class Parameters:
         one_bound = np.isfinite(lower) ^ np.isfinite(upper)
         self.power = one_bound * np.array([2.0 if name in noises else 1.0 for name in given])
         self._ends = np.where(np.isfinite(lower) | ~one_bound, [lower, upper], [upper, lower])
+
+    def about(self, centre: np.ndarray, std: np.ndarray) -> "Parameters":
+        """Return the same parameters under another prior. A NaN keeps what they have."""
+        new = copy.copy(self)
+        new.centre, new.std = np.where(np.isnan(centre), self.centre, centre), np.where(std > 0, std, self.std)
+        new.spread, new.unit = np.where(std > 0, std, self.spread), np.where(self.bounded, 1.0, new.std)
+        return new
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """Return θ. An infinite z gives the bound."""

@@ -38,9 +38,8 @@ class LearnerState(State):
 
     def progress(self) -> Progress:
         arrays = {name: value.numpy()[0] for name, value in self.arrays.items()}
-        own = Progress(
-            arrays["table"], self.passed, self.done, self.taken, self.time, self.refit, arrays["rival"]
-        )
+        counts = (getattr(self, name) for name in _COUNTS)
+        own = Progress._make([arrays["table"], *counts, arrays["rival"], arrays["prior"], None, ()])
         if "rungs.z" not in arrays:
             return own
         rungs = tuple(_built(Rung, arrays, "rungs.", k) for k in range(len(arrays["rungs.z"])))
@@ -50,7 +49,7 @@ class LearnerState(State):
         return Watched._make(self.arrays[f"watched.{name}"].numpy()[0] for name in Watched._fields)
 
     def keep(self, progress: Progress, watched: Watched | None = None) -> None:
-        arrays = {"table": progress.table, "rival": progress.rival}
+        arrays = {"table": progress.table, "rival": progress.rival, "prior": progress.prior}
         arrays |= dict(_flat(progress.origin or (), "origin.")) | dict(_flat(watched or (), "watched."))
         for each in zip(*(_flat(rung, "rungs.") for rung in progress.rungs), strict=True):
             arrays[each[0][0]] = np.stack([value for _, value in each])
@@ -112,7 +111,8 @@ class Learning(Accumulator[LearnerState]):
             if self._watch and watched:
                 progress, watched = self._watch.advanced(progress, watched, end)
             else:
-                progress = learner.advanced(progress, end)
+                guessed, progress = learner.guessing(progress)
+                progress = guessed.advanced(progress, end)
         if progress is before:
             state.arrays = state.arrays | {"table": torch.from_numpy(progress.table[None])}
         else:

@@ -49,7 +49,7 @@ class Watch:
 
     def advanced(self, progress: Progress, watched: Watched, end: int) -> tuple[Progress, Watched]:
         """Take the block up to row ``end``. After an alarm, all is learned anew."""
-        learner, seen = self.learner, list[tuple[Rung, Evidence]]()
+        (learner, progress), seen = self.learner.guessing(progress), list[tuple[Rung, Evidence]]()
         after = learner.advanced(progress, end, lambda *each: seen.append(each))
         if not seen:
             return after, watched
