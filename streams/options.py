@@ -21,6 +21,12 @@ _CHOICES = {
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 
 
+class Expected(tuple[str, ...]):
+    """The names that a model gives its columns or inputs. A table without a header has them in order, after its time."""
+
+    __slots__ = ()
+
+
 @dataclass
 class Options:
     columns: Columns | None = None

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streams.errors import NoDataError, SourceError, listing, quote
-from streams.options import Options
+from streams.options import Expected, Options
 from streams.series.columns import Survey
 from streams.series.error_bars import ErrorBar, find_error_bars
 from streams.series.months import MonthsAcross, some_months
@@ -76,6 +76,7 @@ class Selection:
             if others:
                 raise SourceError("--group-by takes one column")
             self.tracks = labels(survey.raw[self.group]).dictionary_encode().indices.to_numpy()
+        expected = self._unmatched_names(survey)
         asked, named = self._given_columns(survey)
         taken = {*asked, *named, *self.driving, *self.error_bars, self.group}
         free = [j for j in range(len(survey.names)) if j not in taken]
@@ -93,7 +94,9 @@ class Selection:
             self.notes.append(f"the step, {step:g} {unit}, is the one stated above the data")
 
         self.data = asked or self._default_columns(survey, free, found.not_data, list(self.clock))
-        self._choose_errors(survey, [j for j in free if j not in found.not_data])
+        if expected:
+            asked = self._in_order(survey, expected, asked, [j for j in free if j not in found.not_data])
+        self._choose_errors(survey, [j for j in free if j not in {*found.not_data, *self.driving}])
         read = [*self.data, *self.driving, *(j for j in self.error_bars if j is not None)]
         self.warnings += survey.check(read)
         if len(self.data) > 1 and not (asked or options.tracks):
@@ -154,6 +157,30 @@ class Selection:
         if stated:
             self.notes.append(f"{listing(stated)} means no value, as the file says")
         return survey
+
+    def _unmatched_names(self, survey: Survey) -> dict[str, Expected]:
+        """Takes a model's names out of the options if the table has no header, and returns them."""
+        if survey.names != [str(j) for j in range(len(survey.names))]:
+            return {}
+        found = {key: names for key, names in vars(self.options).items() if isinstance(names, Expected)}
+        self.options = replace(self.options, **dict.fromkeys(found))  # type: ignore[arg-type]
+        return found
+
+    def _in_order(
+        self, survey: Survey, expected: dict[str, Expected], asked: list[int], free: list[int]
+    ) -> list[int]:
+        """Gives those names the ``free`` columns of numbers, and returns the fitted ones."""
+        names = [name for key in ("columns", "inputs") for name in expected.get(key, ())]
+        places = [j for j in free if survey.kind(j) in ("numbers", "empty")]
+        if len(places) != len(names):
+            raise SourceError(
+                f"the table has no header, and {len(places)} columns of numbers for {listing(names)}; "
+                f"give their positions with {' and '.join('--' + key for key in expected)}"
+            )
+        dim = len(expected.get("columns", ()))
+        self.data, self.driving = asked or places[:dim], self.driving or places[dim:]
+        self.notes.append(f"there is no header, so the columns are taken in order for {listing(names)}")
+        return self.data
 
     def _given_columns(self, survey: Survey) -> tuple[list[int], list[int]]:
         """Sets the inputs and the errors, and returns the columns that are named to be fitted and to give the time."""

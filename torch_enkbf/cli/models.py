@@ -1,9 +1,10 @@
-"""``--model``: checks a name such as ``poly:3``, or reads a model and its prior from ``file.py:name``."""
+"""``--model``: checks a name such as ``poly:3``, or reads ``file.py:name`` or the equations in ``file.toml``."""
 
 import re
 import runpy
 import sys
 import traceback
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,8 +13,11 @@ import torch_enkbf as enkbf
 
 if TYPE_CHECKING:
     from torch_enkbf.filters.recipe import Recipe
+    from torch_enkbf.state_space.equations import Equations
 
-MODEL_NAMES = "ou, linear, poly:DEGREE, angle[:PERIOD], random:COUNT[:SCALE], modes[:TERMS], FILE.py:NAME"
+MODEL_NAMES = (
+    "ou, linear, poly:DEGREE, angle[:PERIOD], random:COUNT[:SCALE], modes[:TERMS], FILE.py:NAME, FILE.toml"
+)
 
 _MODULE = "torch_enkbf_model_file"
 _NUMBER = r"\d*\.?\d+(?:e[+-]?\d+)?"
@@ -28,6 +32,10 @@ def parse_model(text: str | None, dim: int, *, offset: bool = True) -> tuple[Any
     name, path = text.lower(), model_file(text)
     if not offset and (path or _RANDOM.fullmatch(name) or name.startswith("angle")):
         raise ValueError(f"--no-offset applies to ou, linear and poly, not to {text}; drop it")
+    if equations := parse_equations(text):
+        if dim != len(equations.columns):
+            raise ValueError(miscount("--columns", equations.columns, dim))
+        return equations, None
     if path:
         return _from_file(path, "model" if text.endswith(".py") else text.rpartition(":")[2], dim)
     if not _NAME.fullmatch(name):
@@ -40,9 +48,29 @@ def parse_model(text: str | None, dim: int, *, offset: bool = True) -> tuple[Any
 
 
 def model_file(text: str) -> Path | None:
-    """The file in ``FILE.py`` or ``FILE.py:NAME``."""
+    """The file in ``FILE.py``, ``FILE.py:NAME`` or ``FILE.toml``."""
+    if text.lower().endswith(".toml"):
+        return Path(text)
     path = text if text.endswith(".py") else text.rpartition(":")[0]
     return Path(path) if path.endswith(".py") else None
+
+
+def parse_equations(text: str | None) -> "Equations | None":
+    """The equations in ``FILE.toml``; None for any other model."""
+    if not (text and text.lower().endswith(".toml")):
+        return None
+    if not Path(text).is_file():
+        raise ValueError(f"there is no file of equations {text}; check the path")
+    from torch_enkbf.state_space.equations import Equations
+
+    return Equations.load(text)
+
+
+def miscount(flag: str, names: Sequence[str], count: int) -> str:
+    """What to say if `flag` gives `count` columns for the equations' `names`."""
+    if not names:
+        return f"the equations have no inputs; list them under inputs in their file, or drop {flag}"
+    return f"{flag} gives {count}, but needs a column for each of the equations' {', '.join(names)}, in that order"
 
 
 def check_modes(recipe: "Recipe") -> None:

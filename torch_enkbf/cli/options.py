@@ -11,7 +11,7 @@ import typer
 
 from torch_enkbf.cli.cycles import parse_cycle
 from torch_enkbf.cli.methods import METHOD_NAMES, parse_method
-from torch_enkbf.cli.models import MODEL_NAMES, check_modes, parse_model
+from torch_enkbf.cli.models import MODEL_NAMES, check_modes, miscount, parse_equations, parse_model
 
 if TYPE_CHECKING:
     from torch_enkbf.filters.recipe import Recipe
@@ -117,11 +117,11 @@ class Reading:
         }
 
     def open(self, address: str, **more: Any) -> Any:
-        """The source at `address`; `more` goes to `streams.open`."""
+        """The source at `address`; `more` goes to `streams.open`, where no flag says otherwise."""
         import streams
 
         _keep_arrow_from_pandas()
-        return streams.open(address, **self.keywords(), **more)
+        return streams.open(address, **more | self.keywords())
 
 
 @dataclass(frozen=True)
@@ -160,6 +160,8 @@ class Modelling:
         if "method" in typed:
             settings["method"] = parse_method(typed["method"])
         settings.pop("cycle", None)  # the forcing has their periods
+        if "errors" in typed:
+            settings["errors"] = typed["errors"].strip().lower() != "none" or None
         return Recipe(dim, spelling=typed).with_given({"prior": prior, **options}, **settings)
 
     def _diffusion(self) -> Any:
@@ -201,10 +203,43 @@ class Fitting(Modelling):
     feedback: Annotated[
         bool, flag(_FORCING, "The inputs react to the measured state, as a controller does.", "--feedback")
     ] = False
+    interpolation: Annotated[
+        str | None,
+        flag(_FORCING, "An input between its rows: hold, backward, linear or cubic.", metavar="KIND"),
+    ] = None
+    errors: Annotated[
+        str | None,
+        flag("Reading", "The error bars, a column for each fitted one; none uses none.", metavar="A,B"),
+    ] = None
+    exposure: Annotated[
+        float | None, number("Fitting", "A sample is the mean over this much time before its stamp.")
+    ] = None
 
-    def source_keywords(self) -> dict[str, Any]:
-        """What these flags add to the arguments of `streams.open`."""
-        return {} if self.inputs is None else {"inputs": self.inputs}
+    def source_keywords(self, *, find_errors: bool = False) -> dict[str, Any]:
+        """What these flags add to the arguments of `streams.open`.
+
+        Args:
+            find_errors: Without ``--errors``, use the columns that are plainly error bars.
+        """
+        from streams.options import Expected
+
+        keywords: dict[str, Any] = {"errors": True} if find_errors else {}
+        if equations := parse_equations(self.model):
+            keywords |= {"columns": Expected(equations.columns), "inputs": Expected(equations.inputs)}
+        if self.inputs is not None:
+            keywords["inputs"] = self.inputs
+        if self.errors is not None:
+            keywords["errors"] = self.errors.strip().lower() != "none" and self.errors
+        return keywords
+
+    def recipe(self, dim: int, forcing: dict[str, Any], **options: Any) -> "Recipe":
+        """With equations, the `forcing`'s inputs only stand for their own."""
+        if equations := parse_equations(self.model):
+            given = forcing.get("inputs")
+            if given and len(given) != len(equations.inputs):
+                raise ValueError(miscount("--inputs", equations.inputs, len(given)))
+            forcing = forcing | {"inputs": equations.inputs}
+        return super().recipe(dim, forcing, **options)
 
     def forcing(self, unit: str | None, inputs: Sequence[str] | None = None) -> dict[str, Any]:
         """The arguments of `Forced` that differ from its defaults, for a source with that time `unit` and `inputs`."""
