@@ -12,19 +12,33 @@ from torch_enkbf import models, noise
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.filters.enkbf import EnKBF
 from torch_enkbf.filters.modes import Modes
+from torch_enkbf.filters.state_space import StateSpace
 from torch_enkbf.flags import as_flags, as_text, printed
 from torch_enkbf.methods.base import Method
 from torch_enkbf.models.base import Model
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.reports.wording import calendar_name
+from torch_enkbf.state_space.equations import Equations
 from torch_enkbf.sums.diagnosis import Cure, Quantity, changes_of
 
 # The fields that a filter takes as arguments of the same name.
 FILTER_FIELDS = ("diffusion", "max_gap", "max_repeats", "method")
-_WITHOUT_FLAG = {"dim", "hold", "options", "given", "given_periods", "spelling"}
+_WITHOUT_FLAG = {"dim", "hold", "errors", "options", "given", "given_periods", "spelling"}
 # All that ``Modes`` takes. Any other setting asks for a drift.
 _FOR_MODES = {"model", "trend", "cycles", "harmonics", "dt", "half_life", "max_gap", "max_repeats"}
-_INPUT_FIELDS = {"inputs", "hold", "feedback"}
+_INPUT_FIELDS = {"inputs", "hold", "feedback", "interpolation"}
+# All that ``StateSpace`` takes. Its likelihood holds under feedback too.
+_FOR_EQUATIONS = {
+    "model",
+    "errors",
+    "exposure",
+    "dt",
+    "half_life",
+    "max_gap",
+    "stride",
+    "alarm",
+    *_INPUT_FIELDS,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +47,12 @@ class Recipe:
 
     Attributes:
         dim: The number of columns.
-        model: A drift, or a name as ``--model`` has it. By default ``ou`` for one column, and ``linear`` for more.
+        model: A drift, ``Equations``, or a name as ``--model`` has it. By default ``ou`` for one column, and
+            ``linear`` for more.
         diffusion: As ``EnKBF`` takes it, or a shape's name as ``--diffusion`` has it.
         periods: Those of the cycles. One that was given, or is the calendar's, has no error.
+        errors: Whether the rows bring errors.
+        interpolation: None leaves it to ``hold``, or to the equations.
         options: The filter's further arguments.
         given: The names of the settings that the user gave.
         given_periods: The cycles that the user gave.
@@ -43,7 +60,7 @@ class Recipe:
     """
 
     dim: int
-    model: Model | str = ""
+    model: Model | Equations | str = ""
     no_offset: bool = False
     diffusion: Any = None
     max_gap: float | None = None
@@ -55,6 +72,9 @@ class Recipe:
     inputs: tuple[str, ...] = ()
     hold: bool = True
     feedback: bool = False
+    interpolation: str | None = None
+    errors: bool = False
+    exposure: float | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     given: frozenset[str] = frozenset()
     given_periods: tuple[float, ...] = ()
@@ -106,8 +126,10 @@ class Recipe:
         driving = [name for name in ("inputs", "feedback") if getattr(self, name)]
         return sorted(self.given - _FOR_MODES - _INPUT_FIELDS) + driving
 
-    def filter(self) -> EnKBF | Modes:
+    def filter(self) -> EnKBF | Modes | StateSpace:
         """Build the filter."""
+        if isinstance(self.model, Equations):
+            return self._state_space(self.model)
         arguments = {name: value for name in FILTER_FIELDS if (value := getattr(self, name)) is not None}
         arguments.update(self.options)
         if self.kind == "modes":
@@ -117,14 +139,30 @@ class Recipe:
             arguments["diffusion"] = noise.Polynomial(int(degree)) if degree else noise.Power()
         model = self._drift()
         if self.forcing.names or self.inputs or self.feedback:
-            hold = self.hold if self.inputs else True
             model = models.Forced(
-                model, **vars(self.forcing), inputs=self.inputs, hold=hold, feedback=self.feedback
+                model,
+                **vars(self.forcing),
+                inputs=self.inputs,
+                interpolation=self.timing,
+                feedback=self.feedback,
             )
         return EnKBF(model, **arguments)
 
+    @property
+    def timing(self) -> str:
+        """The inputs' interpolation, whichever field gives it."""
+        return (self.interpolation or ("hold" if self.hold else "linear")) if self.inputs else "hold"
+
+    def _state_space(self, equations: Equations) -> StateSpace:
+        for name in sorted(self.given - _FOR_EQUATIONS):
+            if name not in ("trend", "cycles") or self.forcing.names:
+                raise ValueError(f"equations take no {name}; drop it")
+        if self.interpolation not in (None, equations.interpolation):
+            equations = equations._with(interpolation=self.interpolation)
+        return StateSpace(equations, exposure=self.exposure or 0, max_gap=self.max_gap, **self.options)
+
     def _drift(self) -> Model:
-        if not isinstance(self.model, str):
+        if isinstance(self.model, Model):
             return self.model
         offset = not self.no_offset
         match self.kind or ("ou" if self.dim == 1 else "linear"):

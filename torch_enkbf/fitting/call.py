@@ -93,7 +93,7 @@ def fit(
     with closing(Record(chunks, keep=not isinstance(chunks, _Slices), spread=not own_clock)) as record:
         if record.first is None:
             raise ValueError("there are no samples to fit")
-        x, times, given = record.first
+        x, times, given, _ = record.first
         if times is None and dt is None:
             raise ValueError(
                 "the time step is not known: give it, as in fit(x, 0.01), or give the times as t="

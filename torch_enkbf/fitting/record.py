@@ -16,7 +16,7 @@ _MEMORY = 2**26  # bytes; a record that is no larger is read from its source onl
 
 
 class Record:
-    """Replays a ``source`` of chunks. If it can be read only ``once``, it is copied to a temporary file.
+    """Replays a ``source`` as chunks ``(x, t, u, errors)``. If it can be read only ``once``, it is copied to a file.
 
     Args:
         keep: Whether a short record is kept in memory, which spares reading it again.
@@ -54,10 +54,10 @@ class Record:
         return self._spread_out(chunks) if self._spread else chunks
 
     def _spread_out(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-        for (x, given, u), t in spread_out(chunks):
+        for (x, given, *rest), t in spread_out(chunks):
             if not self._complete:
                 self.last_stamp = None if t is given else np.fmax.reduce(given, None).item()
-            yield x, t, u
+            yield x, t, *rest
 
     def _first_reading(self) -> Iterator[Chunk]:
         chunk = self.first
@@ -91,8 +91,8 @@ class Record:
     def _from_file(self, file: IO[bytes]) -> Iterator[Chunk]:
         file.seek(0)
         for _ in range(self._chunks):
-            x, t, u = (np.load(file) for _ in range(3))
-            yield x, t if t.size else None, u if u.size else None
+            x, *rest = (np.load(file) for _ in range(4))
+            yield x, *(part if part.size else None for part in rest)
 
     def _from_source(self) -> Iterator[Chunk]:
         """Rows that a file has gained since the first reading are left out, so that all models see the same."""
@@ -109,12 +109,11 @@ class Record:
 
 def _arrays(number: int, chunk: Any) -> Chunk:
     parts = chunk if isinstance(chunk, tuple | list) else (chunk,)
-    if not 0 < len(parts) <= 3:
-        raise TypeError("a source must yield x, (x, t) or (x, t, u)")
+    if not 0 < len(parts) <= 4:
+        raise TypeError("a source must yield x, (x, t), (x, t, u) or (x, t, u, errors)")
     if number == 0:
         check_chunk(parts[0])
-    x, t, u = (_array(part) for part in (*parts, None, None)[:3])
-    return x, t, u
+    return tuple(_array(part) for part in (*parts, None, None, None)[:4])
 
 
 def _array(part: Any) -> Any:

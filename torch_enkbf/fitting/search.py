@@ -20,6 +20,7 @@ from torch_enkbf.fitting.result import amended
 from torch_enkbf.modes.advice import UNEVEN
 from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.results.estimate import Estimate
+from torch_enkbf.state_space.equations import Equations
 from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, Advice
 
 
@@ -94,6 +95,8 @@ class Search:
 
     def best(self, first: Trial) -> Trial:
         """Return the simplest model that passes or, if none does, the one that came closest."""
+        if isinstance(first.recipe.model, Equations):
+            return first
         drift = self._simplified(self._followed(first))
         curved = drift.recipe.kind == "poly"
         if not _allows_modes(drift.recipe) or (curved and drift.estimate.status != UNSETTLED):
@@ -136,8 +139,8 @@ class Search:
         self.passes += 1
         if self._tell:
             self._tell(self.passes)
-        for x, t, u in self._record:
-            filt.update(x, t, u)
+        for chunk in self._record:
+            filt.update(*chunk[: 4 if recipe.errors else 3])
         self._trials.append(Trial(recipe, filt, filt.estimate(warn=False)))
         return self._trials[-1]
 

@@ -38,7 +38,7 @@ def find_spikes(record: Iterable[Chunk]) -> Spikes | None:
     """Return the spikes of each column in which they make most of the squared steps, if there is such a column."""
     count, squares, tail, most = 0, np.zeros(1), None, _LIMITS.most
     largest: list[np.ndarray] = []  # for each column, its candidates' sizes, rows and values
-    for x, _, _ in record:
+    for x, *_ in record:
         x = np.asarray(x, float).reshape(len(x), -1)
         if tail is None:
             tail, largest = x[:0], [np.empty((3, 0))] * x.shape[1]
@@ -80,10 +80,10 @@ class Despiked:
 
     def __iter__(self) -> Iterator[Chunk]:
         start = 0
-        for x, t, u in self._record:
+        for x, *rest in self._record:
             rows = self._rows[(self._rows >= start) & (self._rows < start + len(x))] - start
             if len(rows):
                 x = np.array(x, float)
                 x[rows] = np.nan
-            yield x, t, u
+            yield x, *rest
             start += len(x)
