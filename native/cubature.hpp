@@ -55,7 +55,7 @@ constexpr double LEAST_REACH = 1e-3;
 // Whether a member that was still finite has lost that.
 inline bool is_lost(const Pack& before, const Pack& after) {
     bool lost = false;
-    for (Index l = 0; l < PACK; ++l) lost |= std::isfinite(before.lane[l]) && !std::isfinite(after.lane[l]);
+    for (Index l = 0; l < PACK; ++l) lost |= std::isfinite(before[l]) && !std::isfinite(after[l]);
     return lost;
 }
 
@@ -102,7 +102,7 @@ class CubatureStep {
             bool lost = false;
             for (Index g = 0; g < x.packs; ++g) lost |= is_lost(total(before_, g), total(x, g));
             const double error = std::max(error_, even_noise ? unevenness_ * unevenness_ : 0);
-            if ((lost && reach > LEAST_REACH) || (error > 1 && h > least)) {
+            if ((lost && reach > LEAST_REACH) || (error > 1 && h > 1.001 * least)) {
                 x = before_;
                 reach /= lost ? 2 : 1;
             } else {
@@ -139,8 +139,8 @@ class CubatureStep {
                 const Pack* const at = noise_.result(i) + g * 2 * s_;
                 const Pack variance = noise_.is_constant() ? *at * *at : points_.mean_square(at);
                 x.cov(g)[i * s_ + i] += weight * variance;
-                for (Index k = 0; k < 2 * s_ && !noise_.is_constant() && variance.lane[0] > 0; ++k) {
-                    const double share = at[k].lane[0] * at[k].lane[0] / variance.lane[0];
+                for (Index k = 0; k < 2 * s_ && !noise_.is_constant() && variance[0] > 0; ++k) {
+                    const double share = at[k][0] * at[k][0] / variance[0];
                     unevenness_ = std::max(unevenness_, std::abs(share - 1) / (UNEVEN * std::sqrt(double(s_))));
                 }
             }
@@ -176,10 +176,9 @@ class CubatureStep {
                 }
                 const Pack &mean = x.mean(g)[i], variance = x.cov(g)[i * s_ + i] + 1e-16 * mean * mean;
                 const Pack share = bend * reciprocal_or_zero(move + double(2 * s_) * variance);
-                worst =
-                    each_lane([&](Index l) { return share.lane[l] > worst.lane[l] ? share.lane[l] : worst.lane[l]; });
+                worst = larger(share, worst);
             }
-        error_ = std::max(error_, std::sqrt(*std::max_element(worst.lane, worst.lane + PACK)) / tolerance_);
+        error_ = std::max(error_, std::sqrt(*std::max_element(&worst[0], &worst[0] + PACK)) / tolerance_);
     }
 
     void collect(Gaussians& x) {

@@ -272,7 +272,7 @@ void draw_states(const Dynamics& dynamics, const Input<2>& theta, const Way& way
     };
     for (Index row = 0; row < n; ++row) {
         mover.advance(x, row, 1, true, draw);
-        for (Index i = 0; i < s; ++i) *at(states, row, i) = x.mean(0)[i].lane[0];
+        for (Index i = 0; i < s; ++i) *at(states, row, i) = x.mean(0)[i][0];
     }
 }
 

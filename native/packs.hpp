@@ -3,52 +3,74 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
 #include <vector>
 
 #include "vectors.hpp"
 
 constexpr Index PACK = 8;
 
+// As many values as one of the processor's registers holds. Left to itself, the compiler copies a pack in pieces
+// of another size than it computes with, which makes the filter three times slower.
+#if defined(__GNUC__) && defined(__AVX__)
+using Register = double __attribute__((vector_size(32), may_alias));
+#elif defined(__GNUC__)
+using Register = double __attribute__((vector_size(16), may_alias));
+#else
+using Register = double;
+#endif
+constexpr Index REGISTERS = PACK * sizeof(double) / sizeof(Register);
+
 struct Pack {
-    double lane[PACK];
+    Register part[REGISTERS];
+
+    Pack() = default;
+    Pack(const Pack& other) { *this = other; }
+    Pack& operator=(const Pack& other) {
+        for (Index r = 0; r < REGISTERS; ++r) part[r] = other.part[r];
+        return *this;
+    }
+    double& operator[](Index lane) { return reinterpret_cast<double*>(part)[lane]; }
+    double operator[](Index lane) const { return reinterpret_cast<const double*>(part)[lane]; }
 };
 using Packs = std::vector<Pack>;
 
-template <class Function>
-inline Pack each_lane(Function function) {
+// The `function` of the registers of some packs.
+template <class Function, class... Operands>
+inline Pack each(Function function, const Operands&... operands) {
     Pack result;
-#pragma omp simd
-    for (Index l = 0; l < PACK; ++l) result.lane[l] = function(l);
+    for (Index r = 0; r < REGISTERS; ++r) result.part[r] = function(operands.part[r]...);
     return result;
 }
 
 inline Pack filled(double value) {
-    return each_lane([=](Index) { return value; });
+    return each([=] { return value - Register{}; });
 }
-inline Pack operator+(const Pack& a, const Pack& b) {
-    return each_lane([&](Index l) { return a.lane[l] + b.lane[l]; });
-}
-inline Pack operator-(const Pack& a, const Pack& b) {
-    return each_lane([&](Index l) { return a.lane[l] - b.lane[l]; });
-}
-inline Pack operator*(const Pack& a, const Pack& b) {
-    return each_lane([&](Index l) { return a.lane[l] * b.lane[l]; });
-}
-inline Pack operator*(double a, const Pack& b) {
-    return each_lane([&](Index l) { return a * b.lane[l]; });
-}
+inline Pack operator+(const Pack& a, const Pack& b) { return each(std::plus(), a, b); }
+inline Pack operator-(const Pack& a, const Pack& b) { return each(std::minus(), a, b); }
+inline Pack operator*(const Pack& a, const Pack& b) { return each(std::multiplies(), a, b); }
+inline Pack operator*(double a, const Pack& b) { return filled(a) * b; }
 inline void operator+=(Pack& a, const Pack& b) { a = a + b; }
 inline void operator-=(Pack& a, const Pack& b) { a = a - b; }
 
-// Rounding can leave a variance just below 0. NaN stays NaN.
-inline Pack not_negative(const Pack& a) {
-    return each_lane([&](Index l) { return a.lane[l] < 0 ? 0 : a.lane[l]; });
+// 0 where `a` is at most `limit`. NaN stays NaN.
+inline Pack zero_up_to(const Pack& a, const Pack& limit) {
+    return each([](auto x, auto y) { return x <= y ? Register{} : x; }, a, limit);
+}
+// Rounding can leave a variance just below 0.
+inline Pack not_negative(const Pack& a) { return zero_up_to(a, filled(0)); }
+// NaN in `a` gives `b`.
+inline Pack larger(const Pack& a, const Pack& b) {
+    return each([](auto x, auto y) { return x > y ? x : y; }, a, b);
 }
 inline Pack reciprocal_or_zero(const Pack& a) {
-    return each_lane([&](Index l) { return a.lane[l] == 0 ? 0 : 1 / a.lane[l]; });
+    return each([](auto x) { return x == Register{} ? x : 1.0 / x; }, a);
 }
 inline Pack square_root(const Pack& a) {
-    return each_lane([&](Index l) { return std::sqrt(a.lane[l]); });
+    Pack result;
+#pragma omp simd
+    for (Index l = 0; l < PACK; ++l) result[l] = std::sqrt(a[l]);
+    return result;
 }
 
 inline Index packs_for(Index members) { return (members + PACK - 1) / PACK; }
@@ -58,14 +80,13 @@ inline Packs packed(const double* values, Index members, Index count) {
     Packs packs(packs_for(members) * count);
     for (Index b = 0; b < packs_for(members) * PACK; ++b)
         for (Index i = 0; i < count; ++i)
-            packs[b / PACK * count + i].lane[b % PACK] = values[std::min(b, members - 1) * count + i];
+            packs[b / PACK * count + i][b % PACK] = values[std::min(b, members - 1) * count + i];
     return packs;
 }
 
 // Write the members of pack number `pack` to an array in which they lie `stride` apart.
 inline void put(double* target, Index stride, Index members, Index pack, const Pack& values) {
-    for (Index b = pack * PACK; b < std::min(members, (pack + 1) * PACK); ++b)
-        target[b * stride] = values.lane[b % PACK];
+    for (Index b = pack * PACK; b < std::min(members, (pack + 1) * PACK); ++b) target[b * stride] = values[b % PACK];
 }
 
 inline void unpack(double* target, Index members, Index count, const Packs& packs) {
@@ -104,8 +125,7 @@ inline void cholesky(Pack* __restrict root, const Pack* p, Index s) {
     constexpr double ROUNDING = 1e-13;
     for (Index j = 0; j < s; ++j) {
         const Pack &whole = p[j * s + j], left = whole - inner(root + j * s, root + j * s, j);
-        root[j * s + j] = square_root(
-            each_lane([&](Index l) { return left.lane[l] <= ROUNDING * std::abs(whole.lane[l]) ? 0 : left.lane[l]; }));
+        root[j * s + j] = square_root(zero_up_to(left, ROUNDING * not_negative(whole)));
         const Pack scale = j + 1 < s ? reciprocal_or_zero(root[j * s + j]) : filled(0);
         for (Index i = j + 1; i < s; ++i) {
             root[i * s + j] = (p[i * s + j] - inner(root + i * s, root + j * s, j)) * scale;

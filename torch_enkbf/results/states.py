@@ -10,7 +10,8 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from torch_enkbf.state_space import intervals, verdict
-from torch_enkbf.state_space.learner import Learner, Progress
+from torch_enkbf.state_space.blocks import Progress
+from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.likelihood import members_about
 from torch_enkbf.state_space.tracking import Bands, Tracker
 from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity, half_life_of
@@ -87,6 +88,11 @@ class StatesDetail(Detail):
         table, expected, states = self.tracker().recent(_SHOWN_ROWS)
         rows = self._source[0].rows(table)
         return Shown(rows.t, rows.y, expected, states)
+
+    def topics(self, summary: Any) -> list[Any]:
+        from torch_enkbf.reports import states
+
+        return [] if self.shown is None else states.topics(summary, self.shown)
 
     def diffusion(self) -> np.ndarray:
         """Return the squares of the states' noises as a diagonal matrix; at the latest row, if they vary."""

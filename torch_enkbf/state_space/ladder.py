@@ -23,6 +23,8 @@ class _Limits(NamedTuple):
     later_risk: float = 0.02  # for the others: the finest has failed, so a faint pattern is likely real
     least_values: int = 250  # of a coarser rung that is chosen; with fewer, its tests would pass anything
     least_for_witness: int = 100  # of one that confirms another
+    plain: float = 6.5  # the size, in deviations, of a pattern that cannot be chance
+    shrunk: float = 2.0  # how far it must then fall short of the size that fewer values alone would leave it
     witnesses: int = 2
     longest_stride: int = 1024
     least_spread: float = 0.25  # of the difference between two rungs, as a share of the coarser's variance
@@ -50,6 +52,16 @@ class Rung(NamedTuple):
     carried: Carried
     innovations: Innovations
     failure: np.ndarray
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether its filter blew up in the last block."""
+        return bool(self.failure[-1])
+
+    def is_wide(self, parameters: Parameters, error: float) -> bool:
+        """Whether a bounded parameter has a larger error in z. The size of a noise may have any."""
+        errors = np.sqrt(self.past.cov(parameters).diagonal())
+        return bool((errors[parameters.bounded & (parameters.power < 2)] > error).any())
 
     def cov(self, parameters: Parameters) -> np.ndarray:
         """Return that of z: from the information, or in any direction in which it is larger from the scores' scatter.
@@ -80,31 +92,52 @@ class Choice(NamedTuple):
     finding: Finding
     moving: int | None = None
 
-    @property
-    def witnesses_wanted(self) -> int:
-        """The number of rungs that there should be."""
-        return self.rung + 1 + LIMITS.witnesses
-
 
 def choose(rungs: Sequence[Rung], parameters: Parameters) -> Choice:
     """Return the finest rung that passes or, if none does, the finest of all."""
-    counts, failed = [rung.innovations.count() for rung in rungs], list[Choice]()
+    counts, failed, finer = (
+        [rung.innovations.count() for rung in rungs],
+        list[Choice](),
+        list[list[Finding]](),
+    )
     for k, rung in enumerate(rungs):
         if k and counts[k] < LIMITS.least_values:
             break
-        risk, finding = LIMITS.later_risk if k else LIMITS.risk, rung.innovations.worst()
-        coarser = [i for i in range(k + 1, len(rungs)) if counts[i] >= LIMITS.least_for_witness][
-            : LIMITS.witnesses
-        ]
-        if finding.chance < risk or not counts[k]:
-            failed.append(Choice(k, False, finding))
-        elif (move := min((_move(rung, rungs[i], parameters) for i in coarser), default=(1.0, 0)))[
-            0
-        ] < risk / 2:
-            failed.append(Choice(k, False, finding, move[1]))
+        risk, findings = LIMITS.later_risk if k else LIMITS.risk, rung.innovations.findings()
+        worst = min(findings, key=lambda finding: (finding.chance, -finding.size))
+        coarser = [rungs[i] for i in range(k + 1, len(rungs)) if counts[i] >= LIMITS.least_for_witness]
+        moves = (_move(rung, other, parameters) for other in coarser[: LIMITS.witnesses])
+        if worst.chance < risk or not counts[k]:
+            failed.append(Choice(k, False, worst))
+        elif lasting := _lasting(findings, finer, counts):
+            return Choice(0, False, lasting)
+        elif (move := min(moves, default=(1.0, 0)))[0] < risk / LIMITS.witnesses:
+            failed.append(Choice(k, False, worst, move[1]))
         else:
-            return Choice(k, True, finding)
+            return Choice(k, True, worst)
+        finer.append(findings)
     return failed[0]
+
+
+def _lasting(findings: list[Finding], finer: list[list[Finding]], counts: list[float]) -> Finding | None:
+    """Return a finer rung's pattern that the next may only have too few values to show.
+
+    A longer step is a cure for memory. Any other pattern must be seen to have shrunk.
+    """
+    for own, *earlier in zip(findings, *finer, strict=True):
+        if (
+            own.kind != "memory"
+            and earlier
+            and (strongest := max(earlier, key=lambda each: each.size)).size > LIMITS.plain
+        ):
+            expected = max(
+                each.size * (counts[len(finer)] / count) ** 0.5
+                for each, count in zip(earlier, counts, strict=False)
+                if count and each.size > LIMITS.plain
+            )
+            if expected - own.size < LIMITS.shrunk:
+                return strongest
+    return None
 
 
 def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> tuple[float, int]:
@@ -113,7 +146,7 @@ def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> tuple[float, int]
     The coarser has a part of the finer's data, so the difference's covariance is that of the covariances (Hausman 1978).
     """
     powers, wide, narrow = coarse.past.powers(parameters), coarse.cov(parameters), fine.cov(parameters)
-    (ours, slopes), (theirs, _) = (bent(rung.z - coarse.past.at, powers) for rung in (fine, coarse))
+    ours, theirs = (bent(rung.z - coarse.past.at, powers)[0] for rung in (fine, coarse))
     slopes = bent(fine.past.at - coarse.past.at, powers)[1]
     known = np.flatnonzero(np.sqrt(wide.diagonal()) < LIMITS.widest * parameters.unit)
     if not len(known):

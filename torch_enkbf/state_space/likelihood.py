@@ -7,7 +7,7 @@ e and variances S give by differences each value's score, −e·∂e/S + ½(∂S
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -148,6 +148,7 @@ class Block:
     ) -> None:
         self.kalman, self.stops, self.first, self.weights, self.past = kalman, stops, first, weights, past
         self._parameters = kalman.system.parameters
+        self._latest: Any = None  # what `_own` last returned, as the end of a climb asks for it again
         self._powers = None if past is None else past.powers(self._parameters)
 
     def filtered(self, z: np.ndarray, expect: bool = False) -> tuple[Filtered, np.ndarray]:
@@ -188,12 +189,14 @@ class Block:
         ends = found.last.mean.sum(1) + found.last.cov.sum((1, 2))
         lost = ~np.isfinite(value + information.sum((1, 2)) + score.sum(1) + ends.reshape(len(z), -1).sum(1))
         value[lost], score[lost], information[lost] = -np.inf, 0.0, 0.0
-        return Heights(z, value, score, information), found, nudges, (slopes, pulls)
+        self._latest = Heights(z, value, score, information), found, nudges, (slopes, pulls)
+        return self._latest
 
     @np.errstate(all="ignore")
     def evidence(self, z: np.ndarray) -> Evidence:
         """Return all that the block says at one point ``(p,)``."""
-        heights, found, nudges, (slopes, pulls) = self._own(z[None])
+        known = self._latest and np.array_equal(self._latest[0].z, z[None])
+        heights, found, nudges, (slopes, pulls) = self._latest if known else self._own(z[None])
         scores = (slopes * pulls)[0].sum(1) / nudges.T
         return Evidence(
             heights, scores @ scores.T, found.innovations[0], Carried.of(z, nudges[0], found.last)

@@ -36,10 +36,11 @@ class Origin(NamedTuple):
     spread: np.ndarray
     step: np.ndarray
 
-    def kalman(self, system: System) -> Kalman:
+    def kalman(self, system: System, most_steps: int | None = None) -> Kalman:
+        """Return the filter, with at most so many pairs of Runge-Kutta steps in a usual step."""
         vague = (self.scale * (_WIDE if system.linear else 1.0)) ** 2
         floor = (_FLOOR * self.spread[: len(system.formulas.columns)]) ** 2
-        return Kalman(system, vague, floor, float(self.step) / _MOST_STEPS)
+        return Kalman(system, vague, floor, float(self.step) / (most_steps or _MOST_STEPS))
 
     def first(self, system: System, theta: np.ndarray, given: bool = True) -> Gaussians:
         """Return each member's states at a track's first row. Unless ``given``, all are vague."""
@@ -145,4 +146,9 @@ def smoothed(origin: Origin, stops: Stops, system: System, theta: np.ndarray, gi
     scale = np.sqrt(mean.var(0) + np.minimum(9 * np.median(variance, 0), origin.scale**2))
     if not (np.isfinite(scale).all() and np.isfinite(mean[0]).all()):
         return origin
-    return origin._replace(mean=mean[0], scale=np.maximum(scale, origin.scale * (system.linear or 1e-3)))
+    scale = np.maximum(scale, origin.scale * (1.0 if system.linear else 1e-3))
+    # A state that the first row measures is placed well already, and its range says nothing of its first value.
+    measured = (origin.width == _WIDE_IF_MEASURED) & (not system.linear)
+    return origin._replace(
+        mean=np.where(measured, origin.mean, mean[0]), scale=np.where(measured, origin.scale, scale)
+    )

@@ -43,7 +43,10 @@ class Parameters:
     def about(self, centre: np.ndarray, std: np.ndarray) -> "Parameters":
         """Return the same parameters under another prior. A NaN keeps what they have."""
         new = copy.copy(self)
-        new.centre, new.std = np.where(np.isnan(centre), self.centre, centre), np.where(std > 0, std, self.std)
+        new.centre, new.std = (
+            np.where(np.isnan(centre), self.centre, centre),
+            np.where(std > 0, std, self.std),
+        )
         new.spread, new.unit = np.where(std > 0, std, self.spread), np.where(self.bounded, 1.0, new.std)
         return new
 

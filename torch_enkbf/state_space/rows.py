@@ -8,7 +8,7 @@ import numpy as np
 from torch_enkbf.state_space.system import System
 
 _ORDERS = {"hold": 1, "backward": 1, "linear": 2, "cubic": 4}  # coefficients of an input's course
-_FIRST_REACH = 0.01  # of the cubature points about vague states: the formulas are then linearised
+_FIRST_REACH = 1e-4  # of the cubature points about vague states: the formulas are then linearised
 _LEAST_SHARE = 0.75  # of its exposure that a value must have to itself
 
 
@@ -121,6 +121,10 @@ class Stops(NamedTuple):
             return self
         runs = (self.places + phase) // stride
         return self._replace(y=np.where(runs[..., 0] > runs[..., 1], self.y, np.nan))
+
+    def afresh(self) -> "Stops":
+        """Return the same stops as the first of a track."""
+        return self._replace(begins=self.begins | (np.arange(len(self.dt)) == 0))
 
     def needed(self) -> "Stops":
         """Leave out those where nothing happens."""

@@ -89,16 +89,16 @@ def spread_starts(centre: np.ndarray, spread: np.ndarray, first: int, count: int
 def peaks(surface: Surface, starts: np.ndarray, unit: np.ndarray, tolerance: float) -> Heights:
     """Return the distinct peaks that the ``starts`` lead to, the highest first. The lower half is dropped each time
     that all have climbed for a while, until two are left."""
-    at = surface(starts)
+    at = distinct(surface(starts))
     while True:
         last = len(at.z) <= 2
-        at = _distinct(climbed(surface, at, unit, 100 if last else 10, tolerance if last else 0.05))
+        at = distinct(climbed(surface, at, unit, 100 if last else 10, tolerance if last else 0.05))
         if last:
             return at
         at = at.of(slice(max(len(at.z) // 2, 2)))
 
 
-def _distinct(at: Heights) -> Heights:
+def distinct(at: Heights) -> Heights:
     """Sort the points, and drop each that lies within two standard errors of a higher one."""
     at, kept = at.of(np.argsort(-at.value, kind="stable")), [0]
     for i in range(1, np.isfinite(at.value).sum()):

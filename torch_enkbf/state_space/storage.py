@@ -11,8 +11,9 @@ from torch import Tensor
 from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.steps import TIMES, Steps
 from torch_enkbf.numerics.state import State
+from torch_enkbf.state_space.blocks import Progress
 from torch_enkbf.state_space.ladder import Rung
-from torch_enkbf.state_space.learner import Learner, Progress
+from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.origin import Origin
 from torch_enkbf.state_space.watch import Watch, Watched
 

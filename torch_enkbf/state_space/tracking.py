@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_enkbf.state_space import origin
+from torch_enkbf.state_space.blocks import Progress
 from torch_enkbf.state_space.kalman import Gaussians
 from torch_enkbf.state_space.ladder import Rung
-from torch_enkbf.state_space.learner import Learner, Progress
+from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.likelihood import members_about
 from torch_enkbf.state_space.origin import Origin
 from torch_enkbf.state_space.rows import Stops
@@ -74,7 +75,7 @@ class Tracker:
             )
         stops = learner.stops(table, self._sizes, progress.done, progress.taken, wanted)
         rung = next(rung for rung in progress.rungs if rung.stride == self._stride)
-        stops.begins[:1] |= bool(rung.failure[-1])
+        stops = stops.afresh() if rung.is_lost else stops
         return self._sizes, stops, learner.carried_on(rung, self._sizes, self._members, self._theta)
 
     def now(self) -> Bands:

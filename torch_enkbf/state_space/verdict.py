@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_enkbf.state_space.blocks import Progress
 from torch_enkbf.state_space.ladder import Choice, Rung
-from torch_enkbf.state_space.learner import Progress
 from torch_enkbf.state_space.likelihood import null_directions
 from torch_enkbf.state_space.parameters import Parameters
 from torch_enkbf.state_space.system import System
@@ -107,7 +107,7 @@ def _surprise(rung: Rung) -> list[Advice]:
 
 
 def _pattern(system: System, progress: Progress, choice: Choice) -> list[Advice]:
-    formulas, (_, kind, column), longest = system.formulas, choice.finding, int(progress.rungs[-1].stride)
+    formulas, (_, kind, column, _), longest = system.formulas, choice.finding, int(progress.rungs[-1].stride)
     whose = _INNOVATIONS.format(formulas.columns[column])
     if choice.passes:
         return []

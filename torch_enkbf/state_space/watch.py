@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from torch_enkbf.state_space.blocks import Progress
 from torch_enkbf.state_space.ladder import LIMITS, Rung
-from torch_enkbf.state_space.learner import Learner, Progress
+from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.likelihood import Evidence
 
 _KEPT = 1 - 0.25 ** np.arange(4.0)  # what a block leaves of each sum: they reach back 1, 4, 16 and 64 blocks

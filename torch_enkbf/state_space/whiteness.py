@@ -17,11 +17,18 @@ _MEMORY, _SHAPE = len(_LAGS) + 1, 2  # features: those sums, the other columns a
 
 
 class Finding(NamedTuple):
-    """The ``chance`` of so strong a pattern of some ``kind`` in a ``column``: "memory", "shape", or an input's number."""
+    """A pattern in the innovations of a ``column``.
+
+    Attributes:
+        chance: That of so strong a one, among all that were looked for.
+        kind: What they follow: their own ``"memory"``, the ``"shape"`` of a curve in their level, or an input's number.
+        size: The root of its χ².
+    """
 
     chance: float
     kind: str | int
     column: int
+    size: float
 
 
 class Innovations(NamedTuple):
@@ -104,8 +111,8 @@ class Innovations(NamedTuple):
         total, squares = self.moments[:, :2].sum(0)
         return float(total**2 / squares) if squares > 0 else 0.0
 
-    def worst(self) -> Finding:
-        """Return the strongest pattern. Its chance allows for all that were looked for."""
+    def findings(self) -> list[Finding]:
+        """Return one of each kind for each column, always in the same order."""
         first = _MEMORY + _SHAPE
         groups: dict[str | int, slice] = {"memory": slice(_MEMORY), "shape": slice(_MEMORY, first)}
         groups |= {
@@ -119,13 +126,12 @@ class Innovations(NamedTuple):
             squares = ((self.products[:, own] * scale)[:, None] @ vectors)[:, 0] ** 2 / np.where(
                 values > 1e-8, values, np.inf
             )
-            chances = chdtrc(np.maximum((values > 1e-8).sum(1), 1), squares.sum(1))
-            found += [
-                (chance, -size, Finding(chance, kind, j))
-                for j, (chance, size) in enumerate(zip(chances, squares.sum(1), strict=True))
-            ]
-        worst = min(found, key=lambda each: each[:2])[2]
-        return worst._replace(chance=min(float(worst.chance) * len(found), 1.0))
+            chances = (
+                chdtrc(np.maximum((values > 1e-8).sum(1), 1), squares.sum(1)) * len(groups) * len(squares)
+            )
+            sizes = np.sqrt(squares.sum(1)).tolist()
+            found += [Finding(min(float(chances[j]), 1.0), kind, j, size) for j, size in enumerate(sizes)]
+        return found
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each column's mean square, which should be 1, and the standard error of its logarithm."""

@@ -1,0 +1,139 @@
+"""The exact fit of all rows so far: a search from several starts, then a rung for each stride that is needed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_enkbf.state_space import ladder, origin, search
+from torch_enkbf.state_space.blocks import Blocks, Progress
+from torch_enkbf.state_space.ladder import Rung
+from torch_enkbf.state_space.rows import Stops
+
+
+class _Limits(NamedTuple):
+    """How hard the peak is looked for. The work is counted in values times starts."""
+
+    first_values: int = 512  # on which the starts are first compared
+    first_work: int = 4096
+    later_values: int = 4096  # for a second search, where the first leaves doubt
+    later_work: int = 20480
+    most_starts: int = 96
+    later_spread: float = 1.3  # that search's starts lie so many times as far out
+    rough_steps: int = (
+        4  # pairs of Runge-Kutta steps in a usual step, lest a wild start take most of the time
+    )
+    rough_gain: float = 0.05  # in log-likelihood, below which a start stops climbing
+    least_gain: float = 1e-5  # the same for the peak that is reported
+    doubtful_error: float = 0.5  # in z
+    rival: float = 3.0  # in log-likelihood: a second peak within this is reported
+
+
+_LIMITS = _Limits()
+
+
+class ExactFit:
+    """Of the rows of a stream up to ``end``."""
+
+    def __init__(self, blocks: Blocks, progress: Progress, end: int) -> None:
+        system, rows = blocks.system, blocks.rows(progress.table[:end])
+        self._blocks, self._parameters, self._earlier = blocks, system.parameters, progress.rungs
+        self._sizes = progress.origin or origin.sizes_of(rows, system)
+        self._stops = blocks.stops(progress.table[: end + blocks.rows_ahead()], self._sizes).between(0, end)
+        self._stride = blocks.stride or self._sizes.least_stride(system)
+        self._progress = progress._replace(
+            done=end, taken=int(rows.measured().sum()), time=float(rows.dt.sum())
+        )
+        if not self._earlier:
+            guess = self._parameters.values(self._parameters.centre)
+            self._sizes = origin.placed(self._sizes, rows, self._stops, system, guess, blocks.initial)
+
+    def result(self) -> Progress:
+        parameters = self._parameters
+        starts = np.array([rung.z for rung in self._earlier[:1]]) if self._earlier else self._first_search()
+        rungs, rival = self._ladder(starts)
+        choice = ladder.choose(rungs, parameters)
+        doubted = not choice.passes or rungs[choice.rung].is_wide(parameters, _LIMITS.doubtful_error)
+        if doubted and len(parameters.names) and (starts := self._second_search(rungs[0].z)) is not None:
+            rungs, rival = self._ladder(starts)
+        rival = rival if len(rival) or not self._earlier else self._progress.rival[: int(doubted)]
+        return self._progress._replace(rival=rival, origin=self._sizes, rungs=rungs)
+
+    def _early(self, values: int) -> tuple[Stops, int]:
+        """Return the first stops, which have up to so many ``values``, and how many they have."""
+        counts = (~np.isnan(self._stops.every(self._stride).y)).sum(1).cumsum()
+        stop = int(counts.searchsorted(values)) + 1
+        return self._stops.at(slice(0, stop)), int(counts[:stop].max(initial=1))
+
+    def _peaks(self, stops: Stops, starts: np.ndarray, most_steps: int | None) -> search.Heights:
+        block = self._blocks.block(stops, self._sizes, self._stride, most_steps=most_steps)
+        return search.peaks(block, starts, self._parameters.unit, _LIMITS.rough_gain)
+
+    def _first_search(self) -> np.ndarray:
+        """Return the best peaks for the first rows, and move the origin to where the best finds the states."""
+        blocks, parameters, (early, values) = (
+            self._blocks,
+            self._parameters,
+            self._early(_LIMITS.first_values),
+        )
+        count = (
+            int(np.clip(_LIMITS.first_work // values, 1, _LIMITS.most_starts // 3)) if parameters.names else 1
+        )
+        starts = search.spread_starts(parameters.centre, parameters.spread, 0, count)
+        found = self._peaks(early, starts, _LIMITS.rough_steps)
+        if not np.isfinite(found.value[0]):
+            found = self._peaks(early, starts, None)
+        if blocks.system.vague.any() or not blocks.initial:
+            theta = parameters.values(found.z[0])
+            sizes = origin.smoothed(
+                self._sizes, early.every(self._stride), blocks.system, theta, blocks.initial
+            )
+            if np.isfinite(blocks.block(early, sizes, self._stride)(found.z[:1]).value[0]):
+                self._sizes = sizes
+        return found.z
+
+    def _second_search(self, known: np.ndarray) -> np.ndarray | None:
+        """Look from more starts further out, then over more rows. Return the peaks, unless none rivals the ``known``."""
+        parameters, (early, values) = self._parameters, self._early(_LIMITS.first_values)
+        count = min(_LIMITS.later_work // values, _LIMITS.most_starts)
+        first, spread = (
+            _LIMITS.most_starts + self._progress.taken * bool(self._earlier),
+            _LIMITS.later_spread * parameters.spread,
+        )
+        starts = search.spread_starts(parameters.centre, spread, first, count)
+        found, longer = self._peaks(early, starts, _LIMITS.rough_steps), self._early(_LIMITS.later_values)[0]
+        # The first rows may have said little, so a few of those starts are tried on the longer stretch too.
+        starts = np.vstack([known, found.z, starts[: 2 * (len(longer.dt) > len(early.dt))]])
+        ours = self._peaks(longer, known[None], None).value[0]
+        found = self._peaks(longer, starts, 4 * _LIMITS.rough_steps)
+        near = np.count_nonzero(found.value > ours - _LIMITS.rival)
+        return np.vstack([found.z, known]) if near > 1 or found.value[0] > ours + 1 else None
+
+    def _ladder(self, starts: np.ndarray) -> tuple[tuple[Rung, ...], np.ndarray]:
+        """Return the rungs, and any second peak of the one that is chosen."""
+        blocks, parameters, stride = self._blocks, self._parameters, self._stride
+        rungs: tuple[Rung, ...] = ()
+        rivals = []
+        while True:
+            block = blocks.block(self._stops, self._sizes, stride)
+            gain = _LIMITS.rough_gain if rungs or self._earlier else _LIMITS.least_gain
+            found = search.peaks(block, starts, parameters.unit, gain)
+            rungs += (
+                blocks.added(
+                    blocks.blank(stride, found.z[0]), block, block.evidence(found.z[0]), self._sizes
+                ),
+            )
+            rivals.append(found.z[1:2][found.value[1:2] > found.value[0] - _LIMITS.rival])
+            choice, last = ladder.choose(rungs, parameters), rungs[-1]
+            if not blocks.wants_rung(rungs, choice):
+                return rungs, rivals[choice.rung]
+            # A parameter that has lost its effect could not come back, so it starts from its guess again.
+            faded = last.past.information.diagonal() * parameters.unit**2 < 1
+            others = [rung.z for rung in self._earlier[len(rungs) : len(rungs) + 1]]
+            if not (others or choice.passes):  # a rung that fails may be at the wrong peak
+                others = [*found.z[1:2], parameters.centre]
+            starts, stride = (
+                np.array(
+                    [np.where(faded, parameters.centre, last.z), *others][bool(others and choice.passes) :]
+                ),
+                2 * stride,
+            )
