@@ -22,7 +22,7 @@ _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"
 
 
 class Expected(tuple[str, ...]):
-    """The names that a model gives its columns or inputs. A table without a header has them in order, after its time."""
+    """The names that a model gives its columns or inputs. A table without a header has them in order."""
 
     __slots__ = ()
 

@@ -1,5 +1,6 @@
 """Draws one thing on one of Matplotlib's axes. A user's names are never read as formulas."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch_enkbf.reports.wording import calendar_name
 from torch_enkbf.sums.diagnosis import Allan, Scales
 
 FIT, DATA, FAINT = "#d1491f", "#1f5f99", "#a9c3dc"
-_NORMAL_95 = 1.96
+NORMAL_95 = 1.96
 _MOST_CYCLES = 60  # that are drawn one by one
 _OUTAGE_STEPS = 8
 _TICKS = {"day": (4, "%H:%M"), "week": (7, "%a"), "year": (6, "%b")}
@@ -31,7 +32,7 @@ def with_unit(name: str, unit: str | None) -> str:
     return f"{name} ({short(unit)})" if unit else name
 
 
-def _legend(axes: Any) -> None:
+def legend(axes: Any) -> None:
     axes.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize="small", frameon=False, borderpad=0
     )
@@ -42,7 +43,7 @@ def against_delay(axes: Any, scales: Scales, i: int, name: str, unit: str | None
     lags, means, stds = (part.numpy(force=True) for part in scales[:3])
     std, places = stds[:, i], np.arange(len(lags))
     mean = np.where(np.isfinite(std), means[:, i], np.nan)
-    axes.errorbar(places, mean, _NORMAL_95 * np.nan_to_num(std, posinf=0), fmt="o-", capsize=3, color=DATA)
+    axes.errorbar(places, mean, NORMAL_95 * np.nan_to_num(std, posinf=0), fmt="o-", capsize=3, color=DATA)
     axes.plot(scales.chosen, mean[scales.chosen], "o", ms=13, mfc="none", mec=FIT, mew=2, label="chosen")
     # The delays double, so equal spacing is a logarithmic axis that also has room for 0.
     ticks = [f"{float(f'{lag:.3g}'):g}" for lag in lags]
@@ -67,7 +68,7 @@ def allan(axes: Any, found: Allan, name: str, unit: str | None = None) -> None:
     axes.plot(times, deviation, "o", color=DATA, ms=4, label="data")
     axes.set_ylim(total.min() / 3, 2 * max(total.max(), deviation.max()))
     name_axes(axes, with_unit("time averaged over", unit), f"Allan deviation of {name}")
-    _legend(axes)
+    legend(axes)
 
 
 def band(axes: Any, curve: Band, x: str, y: str, zero: bool = False) -> None:
@@ -79,26 +80,35 @@ def band(axes: Any, curve: Band, x: str, y: str, zero: bool = False) -> None:
     axes.plot(curve.x, curve.mean, color=FIT, label="fit, 95% band")
     if curve.bins is not None:
         at, value, error = curve.bins
-        axes.errorbar(at, value, _NORMAL_95 * error, fmt="o", ms=4, lw=1, color=DATA, label="data")
-        _legend(axes)
+        axes.errorbar(at, value, NORMAL_95 * error, fmt="o", ms=4, lw=1, color=DATA, label="data")
+        legend(axes)
     name_axes(axes, x, y)
+
+
+def time_axis(axes: Any, t: np.ndarray, labels: Labels | None, y: str) -> Callable[[np.ndarray], np.ndarray]:
+    """Name the axes for the times ``t``, and return what places a time there. No ``labels`` mean samples."""
+    axes.margins(x=0.01)
+    if labels is None or not all(labels.date(end) for end in t[[0, -1]]):
+        name_axes(axes, "sample" if labels is None else with_unit("time", labels.time_unit), y)
+        return lambda times: times
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    name_axes(axes, "", y)
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    first, seconds = np.datetime64(labels.date(t[0]), "us"), labels.unit_seconds or 0
+    return lambda times: first + np.round((times - t[0]) * seconds * 1e6).astype("m8[us]")
 
 
 def record(axes: Any, series: Series, a: int, name: str, labels: Labels) -> None:
     """Draw coordinate a against the time, with what the fit explains of it."""
-    dated = series.timed and all(labels.date(end) for end in series.t[[0, -1]])
+    placed = time_axis(axes, series.t, labels if series.timed else None, name)
 
     def line(t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the points of a line that breaks at outages."""
         steps = np.diff(t)
         gaps = np.flatnonzero(steps > _OUTAGE_STEPS * np.median(steps)) + 1
         return placed(np.insert(t, gaps, t[gaps])), np.insert(x, gaps, np.nan)
-
-    def placed(t: np.ndarray) -> np.ndarray:
-        if not dated:
-            return t
-        since = np.round((t - series.t[0]) * (labels.unit_seconds or 0) * 1e6).astype("m8[us]")
-        return np.datetime64(labels.date(series.t[0]), "us") + since
 
     x, every = series.samples[:, a], "data" if series.block == 1 else f"1 sample in {series.block:,}"
     if series.circle is not None:
@@ -121,14 +131,7 @@ def record(axes: Any, series: Series, a: int, name: str, labels: Labels) -> None
             swing = series.waves_at(np.linspace(0, 8 * max(faster), 999), faster)[:, a]
             for reach in (swing.min(), swing.max()):
                 axes.plot(placed(t), fit + reach, "--", lw=1, color=FIT)
-    if dated:
-        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    axes.margins(x=0.01)
-    name_axes(axes, "" if dated else with_unit("time", labels.time_unit) if series.timed else "sample", name)
-    _legend(axes)
+    legend(axes)
 
 
 def _fundamental(series: Series, period: float) -> float:
@@ -163,7 +166,7 @@ def folded(axes: Any, series: Series, cycle: float, name: str, labels: Labels) -
     axes.set_xlim(0, cycle)
     within = "" if calendar and first else with_unit("time within the cycle", labels.time_unit)
     name_axes(axes, within, f"cycle of {name}")
-    _legend(axes)
+    legend(axes)
 
 
 def intervals(axes: Any, ends: np.ndarray, name: str, pooled: float | None) -> None:
@@ -180,4 +183,4 @@ def intervals(axes: Any, ends: np.ndarray, name: str, pooled: float | None) -> N
     axes.set_ylim(low - margin, high + margin)
     axes.xaxis.get_major_locator().set_params(integer=True)
     name_axes(axes, "rank", name)
-    _legend(axes)
+    legend(axes)

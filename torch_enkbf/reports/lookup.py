@@ -18,7 +18,7 @@ def quantities(summary: Summary) -> dict[str, Quantity]:
     # The mode with most of the variance or, where no shares are known, the slowest.
     main = max(summary.modes, key=lambda mode: mode.share or 0.0)._asdict() if summary.modes else {}
     aliases = {key: value for key, value in main.items() if isinstance(value, Quantity)}
-    return aliases | summary.noise | found
+    return aliases | summary.noise | summary.states | found
 
 
 def named(summaries: Sequence[Summary], name: str) -> list[Quantity]:
@@ -27,7 +27,7 @@ def named(summaries: Sequence[Summary], name: str) -> list[Quantity]:
     if not any(name in found for found in each):
         claimed = name in ("half_life", "half-life", "level") and summaries[0].modes
         why = ", which is claimed only once the data show that x reverts to one level" if claimed else ""
-        listed = ", ".join(row.name for row in text.rows(summaries[0], 20))
+        listed = ", ".join([*(row.name for row in text.rows(summaries[0], 20)), *summaries[0].states])
         raise KeyError(f"the estimate has no {name}{why}; it has {listed}")
     return [found.get(name, _UNKNOWN) for found in each]
 

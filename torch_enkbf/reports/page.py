@@ -198,5 +198,7 @@ def _svg(panel: Callable[[Any], None], size: tuple[float, float]) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure, file = Figure(figsize=size, layout="constrained"), io.BytesIO()
         panel(prepared(figure.add_subplot()))
-        figure.savefig(file, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+        figure.savefig(
+            file, format="svg", dpi=150, metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        )
     return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"

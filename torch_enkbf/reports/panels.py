@@ -34,7 +34,7 @@ class Topic(NamedTuple):
 
 
 def coordinates(summary: Summary) -> list[str]:
-    """Return what an axis calls each coordinate of the state."""
+    """Return what an axis calls each measured column."""
     dim, names = len(summary.diffusion), [draw.short(name, 28) for name in summary.labels.columns]
     return names or (["x"] if dim == 1 else [f"x{a}" for a in range(dim)])
 
@@ -149,8 +149,9 @@ def sheet(found: list[Topic], summary: Summary, new_figure: Callable[..., Figure
         for kind in (True, False)
     )
     heights = [2.6 if len(wide) < 3 else 1.9] * len(wide) + [3.1] * -(-len(small) // 2)
-    page = new_figure(figsize=(10, 0.4 + sum(heights)), layout="constrained")
-    grid = page.add_gridspec(len(heights), 2, height_ratios=heights)
+    across = 2 if wide or len(small) > 1 else 1
+    page = new_figure(figsize=(2 + 4 * across, 0.4 + sum(heights)), layout="constrained")
+    grid = page.add_gridspec(len(heights), across, height_ratios=heights)
     places = [grid[i, :] for i in range(len(wide))] + [
         grid[len(wide) + i // 2, i % 2] for i in range(len(small))
     ]

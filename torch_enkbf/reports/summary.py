@@ -13,6 +13,8 @@ class Summary:
 
     Attributes:
         kind: What the parameters are of: a ``"drift"``, hidden ``"terms"`` of the series, or ``"equations"``.
+        states: The hidden states at the latest row, by name.
+        stride: The fit uses one value of each column in so many rows.
         steps: What ``fit`` found and did.
         command: The ``run`` command for the model that it chose.
         equation: The drift that a selection of terms makes, a line for each coordinate.
@@ -38,6 +40,8 @@ class Summary:
     description: str
     labels: Labels
     kind: str
+    states: dict[str, Quantity]
+    stride: int
     steps: tuple[str, ...]
     command: str | None
     equation: tuple[str, ...]
@@ -45,3 +49,8 @@ class Summary:
     @property
     def of_terms(self) -> bool:
         return self.kind == "terms"
+
+    @property
+    def of_equations(self) -> bool:
+        """If so, the names are the user's own, and say nothing of what a parameter is."""
+        return self.kind == "equations"

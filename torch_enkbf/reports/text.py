@@ -12,6 +12,7 @@ from torch_enkbf.reports.wording import cells, everyday, figure, shown_name, tim
 from torch_enkbf.sums.diagnosis import WARMING_UP, Quantity
 
 _MOST_PARAMETERS, _MOST_MODES, _MOST_CARDS, _LARGEST_MATRIX = 40, 6, 6, 6
+_MOST_OWN_CARDS = 9
 _DRIFT_TERMS = r"offset|A_\d+_\d+|b_\d+|(f\d+:)?(const|x[\dx^*]*|input:.*|trend:0|cycle:.*:(cos|sin))"
 _FORCING = re.compile(r"(f\d+:)?(trend:\d|cycle:.*)")
 
@@ -37,6 +38,8 @@ def rows(summary: Summary, most: int | None = None) -> list[Row]:
     """Return what users ask for first: the model's own parameters, what follows from them, the noise, and last the
     coefficients of a trend and of waves."""
     parameters = dict(list(summary.parameters.items())[:most])
+    if summary.of_equations:
+        return [Row(name, name, value, "", "") for name, value in parameters.items()]
     forcing = {name: value for name, value in parameters.items() if _FORCING.fullmatch(name)}
     own = {name: value for name, value in parameters.items() if name not in forcing}
     derived = {name: value for name, value in summary.derived.items() if name not in summary.parameters}
@@ -50,6 +53,9 @@ def rows(summary: Summary, most: int | None = None) -> list[Row]:
 def headline(summary: Summary) -> list[Row]:
     """Return the few rows to show in large type: the time scales of the modes, and else the first of the table."""
     table, unit = rows(summary), summary.labels.time_unit
+    if summary.of_equations:
+        states = [Row(name, name, value, "", "at the latest row") for name, value in summary.states.items()]
+        return [*table, *states][: _MOST_OWN_CARDS if len(table) > _MOST_CARDS else _MOST_CARDS]
     asked = [row for row in table if not (_FORCING.fullmatch(row.name) and row.name in summary.parameters)]
     first = []
     if summary.of_terms or len(summary.diffusion) > 1:
@@ -114,7 +120,7 @@ def _parameter_grid(summary: Summary) -> Grid:
 
 def _mode_grid(summary: Summary) -> Grid | None:
     """Return the modes, unless the table of parameters says it all."""
-    if not summary.modes or not (summary.of_terms or len(summary.diffusion) > 1):
+    if not summary.modes or (summary.kind == "drift" and len(summary.diffusion) == 1):
         return None
 
     def cell(value: Quantity | None) -> str:
@@ -130,6 +136,11 @@ def _mode_grid(summary: Summary) -> Grid | None:
     return _without_empty(Grid(header, shown))
 
 
+def _state_grid(summary: Summary) -> Grid:
+    shown = [(name, *cells(value)) for name, value in summary.states.items()]
+    return Grid(("state", "latest", "std", "95% interval"), shown)
+
+
 def _without_empty(grid: Grid) -> Grid:
     kept = [j for j in range(len(grid.header)) if j < 2 or any(row[j] for row in grid.rows)]
     return Grid([grid.header[j] for j in kept], [[row[j] for j in kept] for row in grid.rows])
@@ -138,7 +149,8 @@ def _without_empty(grid: Grid) -> Grid:
 def grids(summary: Summary) -> list[Grid]:
     """Return the tables. Hidden modes say more than the terms that make them, so they come first."""
     both = [_parameter_grid(summary), _mode_grid(summary)]
-    return [grid for grid in (both[::-1] if summary.of_terms else both) if grid is not None]
+    every = [*(both[::-1] if summary.of_terms else both), _state_grid(summary)]
+    return [grid for grid in every if grid is not None and grid.rows]
 
 
 def asides(summary: Summary) -> list[str]:
@@ -149,7 +161,12 @@ def asides(summary: Summary) -> list[str]:
         (len(summary.modes), _MOST_MODES, " modes"),
     ):
         said += [f"... and {count - most:,} more{what}; to_dict() and --json list them all"] * (count > most)
-    if summary.samples and len(summary.modes) == 1 and "rate" in summary.parameters:
+    if (
+        summary.samples
+        and len(summary.modes) == 1
+        and "rate" in summary.parameters
+        and not summary.of_equations
+    ):
         if summary.status == WARMING_UP:
             said.append("While the status is warming up, no mean reversion is claimed.")
         elif summary.modes[0].half_life is None:
@@ -162,15 +179,21 @@ def facts(summary: Summary) -> dict[str, str]:
     labels, unit = summary.labels, summary.labels.time_unit
     span = with_unit(f"{summary.time:.6g}", unit) if unit else f"a time of {summary.time:.6g}"
     span += f" ({said})" if (said := everyday(summary.time, labels)) else ""
-    delay = f", delay {with_unit(figure(summary.lag), unit)}" if summary.lag else ""
+    delay = f", delay {with_unit(figure(summary.lag), unit)}" if summary.lag and summary.stride == 1 else ""
     of = f" of {', '.join(labels.columns[:8])}{', ...' * (len(labels.columns) > 8)}" if labels.columns else ""
     per = f" /{unit}" if unit and len(summary.diffusion) <= _LARGEST_MATRIX else ""
     found = {
         "mean diffusion" if summary.noise else "diffusion": _matrix(summary.diffusion) + per,
         "samples": f"{summary.samples:,}{of} over {span}{delay}",
     }
-    if summary.of_terms and not summary.diffusion[0][0]:  # a smooth series has none
+    # The equations' parameters give their noises, and a smooth series has none.
+    if summary.of_equations or (summary.of_terms and not summary.diffusion[0][0]):
         del found["diffusion"]
+    if summary.stride > 1:
+        found["values used"] = (
+            f"one in {summary.stride:,} rows, a step of {with_unit(figure(summary.lag), unit)}, as the "
+            f"{'equations' if summary.of_equations else 'model'} or the sensor's error do not hold at shorter steps"
+        )
     if summary.skipped or summary.outages:
         found["rows skipped"] = f"{summary.skipped:,}, outages: {summary.outages:,}"
     if summary.last_alarm is not None:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, overload
 
 import torch
@@ -221,6 +222,24 @@ class Estimate:
                 lower[stream], upper[stream] = bounds(level)
         return lower, upper
 
+    @property
+    def _kind(self) -> str:
+        """As ``Summary`` has it."""
+        return self._diagnoses[0].given("kind") or "drift"
+
+    @property
+    def _hidden(self) -> Any:
+        """The first stream's record of its hidden states, or None."""
+        return next((detail for detail in self._diagnoses[0].details if detail.states), None)
+
+    def _states(self, level: float = 0.95) -> dict[str, Quantity]:
+        """Return one stream's hidden states at its latest row; none before it has a value."""
+        if (hidden := self._hidden) is None or not self.samples:
+            return {}
+        reach = float(self._quantile(level)) if self.names else NormalDist().inv_cdf((1 + level) / 2)
+        rows = zip(hidden.states, hidden.now.mean[0].tolist(), hidden.now.std[0].tolist(), strict=True)
+        return {name: Quantity(mean, std, mean - reach * std, mean + reach * std) for name, mean, std in rows}
+
     @cached_property
     def _summary(self) -> Summary:
         """That of an estimate of one stream."""
@@ -232,7 +251,9 @@ class Estimate:
             "noise": self.noise or {},
             "diffusion": self.diffusion.tolist(),
             "labels": replace(self._labels, columns=columns),
-            "kind": self._diagnoses[0].given("kind") or "drift",
+            "kind": self._kind,
+            "states": self._states(),
+            "stride": self._hidden.stride if self._hidden else 1,
             "command": getattr(self, "command", None),
             "steps": tuple(getattr(self, "steps", ())),
             "equation": tuple(getattr(self, "equation", "").splitlines()),
@@ -283,8 +304,13 @@ class Estimate:
             raise TypeError(
                 "a picture is of one stream, and this is the estimate of a batch; use estimate[i]"
             )
-        own = [topic for detail in self._diagnoses[0].details for topic in detail.topics(self._summary)]
-        return panels.topics(self._summary, self._plotted(), self.scales, own)
+        return panels.topics(self._summary, self._plotted(), self.scales, self._own_topics(self._summary))
+
+    def _own_topics(self, summary: Summary) -> list["Topic"]:
+        """Return the pictures that only this kind of filter has, as that ``summary`` labels them."""
+        return [
+            topic for detail in self._diagnoses[0].details for topic in detail.topics(summary) if topic.panels
+        ]
 
     def plot(self) -> "Figure":
         """Draw the data, the fit and its checks in a new figure of pyplot's, and return that."""
@@ -324,8 +350,9 @@ class Estimate:
         if isinstance(key, str):
             return self._one_or_stacked(lookup.named([one._summary for one in self._streams()], key))
         if self.mean.ndim == 1:
+            name = self.names[0] if self.names else "rate"
             raise TypeError(
-                f"only the estimate of a batch can be indexed by number; use a name, as in [{self.names[0]!r}], "
+                f"only the estimate of a batch can be indexed by number; use a name, as in [{name!r}], "
                 "or .mean[i]"
             )
         stream = range(len(self.mean))[key]
@@ -370,6 +397,7 @@ class Estimate:
                 "advice": [advice.to_dict() for advice in self.advice],
                 "modes": self.modes,
                 **{key: value for key in ("derived", "noise") if (value := getattr(self, key))},
+                **({"states": self._states()} if self._hidden else {}),
             }
         )
 

@@ -137,6 +137,7 @@ class Detail:
 
     Attributes:
         kind: What the parameters are of, if not of a drift: hidden ``"terms"``, or a user's ``"equations"``.
+        states: The names of hidden states. The record then also has their values ``now``, and its ``stride``.
         modes: The modes, where they are not to be read off a drift matrix.
         derived: Likewise, further quantities by name.
         noise: The parameters of a learned diffusion, by name.
@@ -146,6 +147,7 @@ class Detail:
     """
 
     kind: str | None = None
+    states: tuple[str, ...] = ()
     modes: tuple[Mode, ...] | None = None
     derived: dict[str, Quantity] | None = None
     noise: dict[str, Quantity] | None = None
