@@ -7,11 +7,16 @@ from typing import Any
 from torch_enkbf.sums.diagnosis import Cure, Quantity, changes_of
 
 
+def flag_of(name: str) -> str:
+    """Return the flag for the setting of that name."""
+    return "--cycle" if name == "cycles" else "--" + name.replace("_", "-")
+
+
 def as_flags(settings: Mapping[str, Any]) -> tuple[str, ...]:
     """Return the words that give those settings. True is a bare flag, and a list repeats its flag."""
     words = []
     for name, values in settings.items():
-        flag = "--cycle" if name == "cycles" else "--" + name.replace("_", "-")
+        flag = flag_of(name)
         for value in values if isinstance(values, list) else [values]:
             text = as_text(value)
             if value is True:

@@ -5,7 +5,7 @@ import os
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
@@ -20,7 +20,7 @@ from streams.errors import SourceError, listing
 from streams.files.reader import explaining_damage, file_name, read_rows, rows_in_order
 from streams.formats.containers.hdf5 import FormerHdf5, Hdf5
 from streams.formats.detection import open_reader
-from streams.options import Options
+from streams.options import Expected, Options
 from streams.series.plan import Plan
 from streams.series.report import Tally
 from streams.series.rows import Rows
@@ -89,13 +89,26 @@ class Replay(Source):
     def with_errors(self) -> Self:
         if self.live or self._options.errors is not None or self._saved_settings is not None:
             return self
-        options = replace(self._options, errors=True)
-        with blaming(self.address), explaining_damage():
-            plan = self._planned(options)
-        if not plan.errors:
+        source = self._with(replace(self._options, errors=True))
+        return source if source.errors else self
+
+    def _with_expected(self, columns: Sequence[str], inputs: Sequence[str]) -> Self:
+        """This source with a model's columns and inputs, where it was opened without any."""
+        options = self._options
+        if self.live or self._saved_settings is not None:
             return self
+        return self._with(
+            replace(
+                options,
+                columns=Expected(columns) if options.columns is None else options.columns,
+                inputs=Expected(inputs) if options.inputs is None else options.inputs,
+            )
+        )
+
+    def _with(self, options: Options) -> Self:
         source = copy.copy(self)
-        source._options, source._plan = options, plan
+        with blaming(self.address), explaining_damage():
+            source._options, source._plan = options, self._planned(options)
         source._restart()
         return source
 

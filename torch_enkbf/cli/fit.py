@@ -43,6 +43,14 @@ class Fixing(Fitting):
         int | None, flag(_FORCING, "Fix the number of waves in each cycle.", metavar="N", min=1)
     ] = None  # type: ignore[assignment]
 
+    def takes_errors(self) -> bool:
+        """Whether the model can use error bars that no flag names."""
+        from torch_enkbf.fitting.matching import takes_errors
+
+        method = None if self.method.strip().lower() == "auto" else self.method
+        given = {"method": method, "diffusion": self.diffusion, "max_repeats": self.max_repeats}
+        return takes_errors(self.model and self.model.lower(), given)
+
     def start(self, source: Any) -> "Recipe":
         """The first model to try on `source`."""
         from torch_enkbf.fitting.call import searchable
@@ -53,6 +61,7 @@ class Fixing(Fitting):
         cycles = [parse_cycle(text, source.report.time_unit) for text in texts]
         forcing = {"cycles": cycles if self.cycle else None, "inputs": source.inputs}
         recipe = replace(self, cycle=texts).recipe(source.dim, forcing)  # run has no --cycle none
+        recipe = replace(recipe, errors=bool(source.errors))
         if recipe.no_offset:  # fit's own refusals name only what Python can give
             check_modes(recipe)
         return searchable(recipe)
@@ -78,6 +87,7 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
     from torch_enkbf.fitting.record import Record
     from torch_enkbf.fitting.result import with_selection
     from torch_enkbf.flags import as_flags, as_text
+    from torch_enkbf.state_space.equations import Equations
 
     if "://" in address and not address.startswith("file://"):
         raise ValueError(
@@ -86,19 +96,26 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
         )
     report.check_page(output.report)
     with ExitStack() as stack:
-        source = stack.enter_context(reading.open(address, **fixing.source_keywords()))
+        find_errors = fixing.takes_errors() and not (output.select or reading.increments)
+        source = stack.enter_context(reading.open(address, **fixing.source_keywords(find_errors=find_errors)))
         if source.tracks_warning and fixing.model is None:
             raise ValueError(
                 f"{source.address}: {source.tracks_warning}. To fit the table as one series, give --model linear"
             )
         if output.plot is not None:
-            run._check_plot(output.plot, source.dim)
+            run._check_plot(output.plot, source.dim, fixing.model)
         recipe, bar = fixing.start(source), stack.enter_context(Progress(quiet=output.quiet))
         record = stack.enter_context(closing(Record(source, once=source.live)))
         axes = [f"ln {name}" if reading.transform else name for name in source.columns]
+        if isinstance(recipe.model, Equations) and all(map(str.isdigit, source.columns)):
+            axes = list(recipe.model.columns)
         labels = replace(Labels.of_report(source.report), columns=tuple(axes))
         result = fitted(record, recipe, labels, tell=lambda n: bar.tell(f"trying model {n}", None))
-    if source.dim > 1 and reading.columns is None and not output.quiet:
+    if (
+        source.dim > 1
+        and reading.columns is None
+        and not (output.quiet or isinstance(recipe.model, Equations))
+    ):
         terminal.note(
             f"fitted {source.dim} columns as one system; pick one with --columns, and name any that only "
             "drive it with --inputs"
@@ -106,7 +123,13 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
     if result._missing is not None and not (reading.transform or reading.increments):
         codes = filter(None, [reading.missing, as_text(result._missing)])
         reading = replace(reading, missing=",".join(codes))
-    flags = [*as_flags(reading.keywords()), *result._recipe.flags(labels)]
+    errors = fixing.errors or (",".join(source.errors) if result._recipe.errors else None)
+    if source.errors and not errors:  # run would fit them
+        reading = replace(reading, columns=reading.columns or ",".join(source.columns))
+    flags = [
+        *as_flags(reading.keywords() | ({"errors": errors} if errors else {})),
+        *result._recipe.flags(labels),
+    ]
     command = shlex.join(["torch-enkbf", "run", address, *flags, *["--select"] * output.select])
     result = replace(result, command=command)
     if output.select:

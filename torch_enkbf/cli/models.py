@@ -79,7 +79,7 @@ def check_modes(recipe: "Recipe") -> None:
         raise ValueError(
             f"--model modes fits one column, not {recipe.dim}; pick one with --columns, or use linear"
         )
-    if recipe.kind == "modes" and (unusable := recipe.needing_a_drift):
+    if recipe.kind == "modes" and not recipe.needs_equations and (unusable := recipe.needing_a_drift):
         flag = "--" + unusable[0].replace("_", "-")
         raise ValueError(f"{flag} applies to a drift, not to --model modes; drop it, or use --model ou")
 

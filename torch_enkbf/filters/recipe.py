@@ -9,11 +9,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch_enkbf import models, noise
+from torch_enkbf.data import validate
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.filters.enkbf import EnKBF
-from torch_enkbf.filters.modes import Modes
+from torch_enkbf.filters.modes import Modes, _checked_terms
 from torch_enkbf.filters.state_space import StateSpace
-from torch_enkbf.flags import as_flags, as_text, printed
+from torch_enkbf.filters.usual_equations import DRIFTS, Usual, UsualDrift, UsualModes
+from torch_enkbf.filters.usual_states import UsualStates
+from torch_enkbf.flags import as_flags, as_text, flag_of, printed
+from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.base import Method
 from torch_enkbf.models.base import Model
 from torch_enkbf.models.forcing import Forcing
@@ -23,10 +27,10 @@ from torch_enkbf.sums.diagnosis import Cure, Quantity, changes_of
 
 # The fields that a filter takes as arguments of the same name.
 FILTER_FIELDS = ("diffusion", "max_gap", "max_repeats", "method")
-_WITHOUT_FLAG = {"dim", "hold", "errors", "options", "given", "given_periods", "spelling"}
+_WITHOUT_FLAG = {"dim", "errors", "options", "given", "given_periods", "spelling"}
 # All that ``Modes`` takes. Any other setting asks for a drift.
 _FOR_MODES = {"model", "trend", "cycles", "harmonics", "dt", "half_life", "max_gap", "max_repeats"}
-_INPUT_FIELDS = {"inputs", "hold", "feedback", "interpolation"}
+_INPUT_FIELDS = {"inputs", "feedback", "interpolation"}
 # All that ``StateSpace`` takes. Its likelihood holds under feedback too.
 _FOR_EQUATIONS = {
     "model",
@@ -39,6 +43,17 @@ _FOR_EQUATIONS = {
     "alarm",
     *_INPUT_FIELDS,
 }
+_FORCING_FIELDS = {"trend", "cycles", "harmonics"}
+_INSTEAD = {
+    "trend": "write it into a formula, as in slope * t",
+    "cycles": "write each into a formula, as in a * cos(w * t) + b * sin(w * t)",
+    "harmonics": "write each wave into a formula, as in a * cos(2 * w * t) + b * sin(2 * w * t)",
+    "method": "they are fitted by their likelihood, so drop it; stride fixes the step",
+    "prior": "give each parameter's prior in their parameters",
+    "diffusion": "write it as their noise",
+    "max_repeats": "mark a stuck sensor's values as missing",
+}
+_DRIVEN_TERMS = "relax,relax,white"  # of hidden modes that run as equations, which cannot choose their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +67,7 @@ class Recipe:
         diffusion: As ``EnKBF`` takes it, or a shape's name as ``--diffusion`` has it.
         periods: Those of the cycles. One that was given, or is the calendar's, has no error.
         errors: Whether the rows bring errors.
-        interpolation: None leaves it to ``hold``, or to the equations.
+        interpolation: None is ``"hold"``, or the equations' own.
         options: The filter's further arguments.
         given: The names of the settings that the user gave.
         given_periods: The cycles that the user gave.
@@ -70,7 +85,6 @@ class Recipe:
     periods: tuple[Quantity, ...] = ()
     harmonics: int = 1
     inputs: tuple[str, ...] = ()
-    hold: bool = True
     feedback: bool = False
     interpolation: str | None = None
     errors: bool = False
@@ -94,6 +108,8 @@ class Recipe:
             exact = tuple(Quantity(period, 0.0, period, period) for period in periods)
             settings |= {"periods": exact, "given_periods": periods}
         new = replace(self, **settings, options={**self.options, **options}, given=given)
+        if new.interpolation is not None:
+            validate.interpolation(new.interpolation)
         forcing = Forcing.checked(new.trend, 1.0, new.harmonics)  # harmonics may wait for a cycle to be found
         return replace(new, trend=forcing.trend, harmonics=forcing.harmonics)
 
@@ -121,15 +137,37 @@ class Recipe:
         return fixed | {"model"} if self.no_offset or "prior" in fixed else fixed
 
     @property
+    def needs_equations(self) -> bool:
+        """Whether only ``StateSpace`` can run it."""
+        driven = self.kind == "modes" and self.inputs
+        exact = self.errors or self.exposure or "stride" in self.options
+        return bool(isinstance(self.model, Equations) or driven or exact)
+
+    @property
     def needing_a_drift(self) -> list[str]:
-        """The names of the given settings that ``Modes`` cannot take."""
-        driving = [name for name in ("inputs", "feedback") if getattr(self, name)]
-        return sorted(self.given - _FOR_MODES - _INPUT_FIELDS) + driving
+        """The names of the given settings that hidden modes cannot take."""
+        if self.needs_equations:
+            return self.not_for_equations
+        return sorted(self.given - _FOR_MODES - _INPUT_FIELDS) + ["feedback"] * self.feedback
+
+    @property
+    def not_for_equations(self) -> list[str]:
+        """The names of the given settings that ``StateSpace`` cannot take."""
+        names = self.given - _FOR_EQUATIONS - _FORCING_FIELDS
+        if isinstance(self.method, Auto):  # which is the default
+            names -= {"method"}
+        if isinstance(self.model, Equations):
+            forced = {"trend": self.trend, "cycles": self.periods, "harmonics": self.harmonics > 1}
+            return sorted(names | {name for name, value in forced.items() if value})
+        if self.kind == "modes":
+            return sorted(names)
+        usual = self.kind in ("", "ou", "linear", "poly") and type(self.model) in (str, *DRIFTS)
+        return sorted(names - {"no_offset"}) if usual else ["model"]
 
     def filter(self) -> EnKBF | Modes | StateSpace:
         """Build the filter."""
-        if isinstance(self.model, Equations):
-            return self._state_space(self.model)
+        if self.needs_equations:
+            return self._state_space()
         arguments = {name: value for name in FILTER_FIELDS if (value := getattr(self, name)) is not None}
         arguments.update(self.options)
         if self.kind == "modes":
@@ -150,16 +188,46 @@ class Recipe:
 
     @property
     def timing(self) -> str:
-        """The inputs' interpolation, whichever field gives it."""
-        return (self.interpolation or ("hold" if self.hold else "linear")) if self.inputs else "hold"
+        """The interpolation that a usual model gives its inputs."""
+        return self.interpolation if self.inputs and self.interpolation else "hold"
 
-    def _state_space(self, equations: Equations) -> StateSpace:
-        for name in sorted(self.given - _FOR_EQUATIONS):
-            if name not in ("trend", "cycles") or self.forcing.names:
-                raise ValueError(f"equations take no {name}; drop it")
-        if self.interpolation not in (None, equations.interpolation):
-            equations = equations._with(interpolation=self.interpolation)
-        return StateSpace(equations, exposure=self.exposure or 0, max_gap=self.max_gap, **self.options)
+    def _state_space(self) -> StateSpace:
+        self.check_equations()
+        settings = {"exposure": self.exposure or 0, "max_gap": self.max_gap, **self.options}
+        if isinstance(equations := self.model, Equations):
+            if self.interpolation not in (None, equations.interpolation):
+                equations = equations._with(interpolation=self.interpolation)
+            return StateSpace(equations, **settings)
+        if self.kind == "modes":
+            terms = tuple(term.name for term in _checked_terms(self.detail or _DRIVEN_TERMS) or ())
+            if terms == ("white",):
+                raise ValueError(
+                    "with inputs, errors or an exposure, a term must have a memory, as in modes:relax,white"
+                )
+            usual: Usual = UsualModes(1, self.forcing, tuple(self.inputs), terms)
+        else:
+            usual = UsualDrift(self.dim, self.forcing, tuple(self.inputs), self._drift())
+        return UsualStates(usual, self.timing, self.errors, **settings)
+
+    def check_equations(self) -> None:
+        """Refuse a setting that ``StateSpace`` cannot take."""
+        if not (unusable := self.not_for_equations):
+            return
+        name = unusable[0]
+        setting = f"{name} ({flag_of(name)})" if name in vars(self) or name == "cycles" else name
+        if isinstance(self.model, Equations):
+            raise ValueError(f"equations take no {setting}: {_INSTEAD.get(name, 'drop it')}")
+        needing = [key for key in ("errors", "exposure") if getattr(self, key)]
+        cause = f"{needing[0]} ({flag_of(needing[0])})" if needing else "a stride"
+        cause = "inputs to hidden modes" if not needing and self.kind == "modes" and self.inputs else cause
+        if name == "model":
+            raise ValueError(
+                f"only the models ou, linear, poly and modes take {cause}: use one of those, or write the model "
+                "as Equations"
+            )
+        raise ValueError(
+            f"{setting} cannot be used with {cause}: drop one of the two, or write the model as Equations"
+        )
 
     def _drift(self) -> Model:
         if isinstance(self.model, Model):
@@ -205,8 +273,12 @@ class Recipe:
         for name, value in vars(self).items():
             if name == "periods":
                 settings["cycles"] = [*self.spelling.get("cycle", ()), *cycles]
+            elif name == "model" and self.kind == "modes":  # the search may have chosen the terms
+                settings[name] = value
             elif name == "harmonics":
                 settings[name] = value if self.forcing.harmonics > 1 else None
+            elif name == "inputs" and isinstance(self.model, Equations):  # which name their own
+                settings[name] = self.spelling.get(name)
             elif name not in _WITHOUT_FLAG:
                 settings[name] = self.spelling.get(name, value)
         return as_flags({name: value for name, value in settings.items() if value})

@@ -9,23 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from torch_enkbf.data import dates, frames
+from torch_enkbf.data import dates, frames, validate
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.filters.modes import Modes
 from torch_enkbf.filters.recipe import FILTER_FIELDS, Recipe
+from torch_enkbf.fitting.likeliest import likeliest, plain
+from torch_enkbf.fitting.matching import checked_inputs, matched, reopened, takes_errors
 from torch_enkbf.fitting.record import Record
 from torch_enkbf.fitting.result import FitResult, amended, result_of
-from torch_enkbf.fitting.search import Search
+from torch_enkbf.fitting.search import Search, Trial
 from torch_enkbf.fitting.spikes import Despiked, find_spikes
-from torch_enkbf.fitting.steps import spikes_step, steps_of
+from torch_enkbf.fitting.steps import equations_step, spikes_step, steps_of
 from torch_enkbf.fitting.widening import with_period_errors, with_rival
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.models import Forced
 from torch_enkbf.models.base import Model
+from torch_enkbf.models.forced import _interpolation
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.models.written import as_model
 from torch_enkbf.results.estimate import EstimateWarning
+from torch_enkbf.state_space.equations import Equations
 from torch_enkbf.sums.diagnosis import UNSETTLED
 
 _CHUNK = 65536
@@ -43,13 +47,16 @@ def fit(
     trend: int | None = None,
     cycles: Any = None,
     harmonics: int | None = None,
-    hold: bool = True,
+    hold: bool | None = None,
     feedback: bool = False,
+    interpolation: str | None = None,
+    errors: Any = None,
+    exposure: Any = None,
     **options: Any,
 ) -> FitResult:
     """Find the simplest model that passes the checks, and return its estimate.
 
-    It runs a filter, follows its advice, and reads the data again, 16 times at most. What is given stays as it is.
+    It runs a filter, follows its advice, and reads the data again. What is given stays as it is.
 
     Args:
         data: An array or tensor, ``(n,)`` or ``(n, d)``; a Series or data frame; or a source of chunks that ends.
@@ -57,15 +64,21 @@ def fit(
         dt: The step between samples, if they have no times.
         t: Their times, or the name of that column. By default, a Series' or frame's index.
         u: Inputs that drive the state, or the names of those columns.
-        model: A drift, as ``EnKBF`` takes it; or ``"modes"``, or their terms as in ``"modes:relax,white"``.
+        model: A drift, as ``EnKBF`` takes it; ``"modes"``, or their terms as in ``"modes:relax,white"``; or
+            ``Equations`` or their ``.toml`` file, whose columns and inputs are matched by name.
         columns: The columns of a data frame to fit.
-        time_unit: The unit of time in the results, such as ``"day"``.
+        time_unit: The unit of time in the results, such as ``"day"``. The rates of equations are in it too.
         trend: The trend's degree; 0 allows none.
         cycles: Periods to keep, or names such as ``"year"``. Others may join them; ``()`` allows none.
         harmonics: The number of waves in each cycle.
         hold: As for ``models.Forced``.
         feedback: Likewise.
-        **options: Any other argument of ``EnKBF``, such as ``method``, ``prior``, ``diffusion`` or ``max_gap``.
+        interpolation: Likewise, and in place of the equations' own. Without it or ``hold``, a usual model also
+            tries ``"backward"``.
+        errors: The deviation of each value's error: a number, values like the data, or the names of their columns.
+            By default a usual model takes the columns that are plainly error bars; False takes none.
+        exposure: A sample is the mean over this time before its stamp: a number or a duration.
+        **options: Any other argument of the filter, such as ``method``, ``prior``, ``diffusion`` or ``max_gap``.
 
     Returns:
         An ``Estimate`` that also has ``filter``, ready for the live stream, and ``steps``, which say what was found.
@@ -79,21 +92,34 @@ def fit(
     """
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    model, noticing = _loaded(model), errors is None
+    if hold is not None:
+        interpolation = _interpolation(hold, interpolation)
+    if noticing and takes_errors(model, options):
+        errors = True
     if _is_source(data):
-        if any(value is not None for value in (t, u, columns, time_unit)):
-            raise ValueError("a source brings its own t, u, columns and time_unit: give them to streams.open")
+        if any(value is not None for value in (t, u, columns, time_unit)) or not isinstance(
+            errors, bool | None
+        ):
+            raise ValueError(
+                "a source brings its own t, u, errors, columns and time_unit: give them to streams.open"
+            )
         _check_ends(data)
-        chunks, inputs = data, tuple(getattr(data, "inputs", ()))
+        noticing = noticing and not getattr(data, "errors", ())
+        chunks = data = reopened(data, model, errors is True)
+        inputs = tuple(getattr(data, "inputs", ()))
     else:
+        if isinstance(model, Equations):
+            data, columns, u = matched(model, data, columns, u)
         fixed = model.dim if isinstance(model, Model) else None
-        table = frames.read(data, t, u, dt=dt, columns=columns, time_unit=time_unit, dim=fixed)
-        chunks, inputs, notes, dt = _Slices(table.x, table.t, table.u), table.inputs, table.notes, table.dt
-        doubts = table.warnings
+        table = frames.read(data, t, u, errors=errors, dt=dt, columns=columns, time_unit=time_unit, dim=fixed)
+        chunks = _Slices(table.x, table.t, table.u, table.errors)
+        inputs, notes, dt, doubts = table.inputs, table.notes, table.dt, table.warnings
     own_clock = hasattr(chunks, "report")  # the reader of a file has spread its stamps
     with closing(Record(chunks, keep=not isinstance(chunks, _Slices), spread=not own_clock)) as record:
         if record.first is None:
             raise ValueError("there are no samples to fit")
-        x, times, given, _ = record.first
+        x, times, given, bars = record.first
         if times is None and dt is None:
             raise ValueError(
                 "the time step is not known: give it, as in fit(x, 0.01), or give the times as t="
@@ -105,6 +131,8 @@ def fit(
         if given is not None and not inputs:
             count = given.shape[1] if given.ndim > 1 else 1
             inputs = ("u",) if count == 1 else tuple(f"u{i}" for i in range(count))
+        if isinstance(model, Equations):
+            inputs = checked_inputs(model, inputs)
         if isinstance(chunks, _Slices):
             labels = table.labels
         else:  # a source knows its origin once it has yielded a chunk
@@ -115,12 +143,16 @@ def fit(
         named = {
             key: options.pop(key, None) for key in FILTER_FIELDS if not isinstance(options.get(key), str)
         }
-        recipe = Recipe(dim, inputs=inputs, hold=hold, feedback=feedback).with_given(
+        barred = bars is not None and errors is not False
+        recipe = Recipe(dim, inputs=inputs, feedback=feedback, errors=barred).with_given(
             {"dt": dt, **options},
             model=_model(model, dim),
             trend=trend,
             cycles=cycles,
             harmonics=harmonics,
+            interpolation=interpolation,
+            errors=True if barred and not (noticing and takes_errors(model, options | named)) else None,
+            exposure=_exposure(exposure, labels),
             **named,
         )
         result = fitted(record, searchable(recipe), labels, notes)
@@ -140,6 +172,9 @@ def fitted(
     tell: Callable[[int], None] | None = None,
 ) -> FitResult:
     """Search from ``recipe`` on. ``tell`` is given the number of each reading of the record, as it starts."""
+    steps = [f"{note[0].upper()}{note[1:]}." for note in notes]
+    if isinstance(recipe.model, Equations):
+        return _of_equations(record, recipe, labels, steps, tell)
     search = Search(record, labels, tell)
     # Only Auto checks a model, so it is used for the search, and any other method for the last reading.
     method, start = recipe.method, recipe
@@ -148,16 +183,15 @@ def fitted(
         recipe.filter()  # refuses bad arguments before any reading
         options = {name: value for name, value in recipe.options.items() if name != "innovation"}
         start = replace(recipe, method=None, options=options)
-    first = search.run(start)
-    if not first.estimate.samples:
-        raise ValueError("no row could be used, as each lacks a value; leave out any column that is empty")
+    elif recipe.needs_equations:
+        recipe.filter()
+    first = _with_samples(search.run(plain(start)))
     # An angle that flickers about the place where it wraps is no spike.
     wraps = first.filter.needs.circle or any(advice.kind == "angle" for advice in first.estimate.advice)
     if spikes := None if wraps else find_spikes(record):
         search = Search(Despiked(record, spikes), labels, tell)
-        first = search.run(start)
-    last = search.best(first)
-    steps = [f"{note[0].upper()}{note[1:]}." for note in notes]
+        first = search.run(plain(start))
+    last = likeliest(search, start, search.best(first))
     steps += [spikes_step(spikes)] if spikes else []
     steps += steps_of(search, recipe, last, labels)
     estimate = search.cleared(last)
@@ -178,6 +212,23 @@ def fitted(
     return result_of(estimate, last.filter, last.recipe, tuple(steps), spikes.code if spikes else None)
 
 
+def _of_equations(
+    record: Record, recipe: Recipe, labels: Labels, steps: list[str], tell: Callable[[int], None] | None
+) -> FitResult:
+    """There is no model to search for, so the filter runs once."""
+    recipe.filter()  # refuses bad arguments before any reading
+    spikes = find_spikes(record)
+    last = _with_samples(Search(Despiked(record, spikes) if spikes else record, labels, tell).run(recipe))
+    steps = [*steps, *equations_step(labels), *([spikes_step(spikes)] if spikes else [])]
+    return result_of(last.estimate, last.filter, recipe, tuple(steps), spikes.code if spikes else None)
+
+
+def _with_samples(trial: Trial) -> Trial:
+    if not trial.estimate.samples:
+        raise ValueError("no row could be used, as each lacks a value; leave out any column that is empty")
+    return trial
+
+
 def searchable(recipe: Recipe) -> Recipe:
     """Return the recipe to start a search from. A ``Forced`` model is taken apart, so that cures can add to it."""
     if isinstance(forced := recipe.model, Forced):
@@ -186,7 +237,8 @@ def searchable(recipe: Recipe) -> Recipe:
         own = {key: value for key, value in vars(terms.forcing).items() if value != getattr(Forcing, key)}
         own = {key: value for key, value in own.items() if key not in recipe.given}
         if terms.inputs:
-            own |= {key: getattr(forced.needs, key) for key in ("inputs", "hold", "feedback")}
+            own |= {key: getattr(forced.needs, key) for key in ("inputs", "feedback")}
+            own["interpolation"] = recipe.interpolation or forced.needs.interpolation
         recipe = recipe.with_given({}, model=forced.model, **own)
     if isinstance(recipe.model, Model) and (recipe.model.needs.inputs or recipe.model.needs.any_inputs):
         recipe = replace(recipe, inputs=(), feedback=False)  # the drift reads them itself
@@ -194,9 +246,10 @@ def searchable(recipe: Recipe) -> Recipe:
         raise ValueError(
             f"hidden modes are fitted to one column, not {recipe.dim}; pick one with columns (--columns)"
         )
-    if recipe.kind == "modes" and (unusable := recipe.needing_a_drift):
-        name = "inputs" if unusable[0] == "feedback" else unusable[0]
-        raise ValueError(f"hidden modes have no drift, and take no {name}; drop it, or the model")
+    if recipe.needs_equations:
+        recipe.check_equations()
+    elif recipe.kind == "modes" and (unusable := recipe.needing_a_drift):
+        raise ValueError(f"hidden modes have no drift, and take no {unusable[0]}; drop it, or the model")
     return recipe
 
 
@@ -216,12 +269,35 @@ def _periods(cycles: Any, labels: Labels) -> list[Any] | None:
     return periods
 
 
-def _model(model: Any, dim: int) -> Model | str | None:
+def _exposure(exposure: Any, labels: Labels) -> float | None:
+    if exposure is None or (isinstance(exposure, int | float) and exposure == 0):
+        return None
+    time, counted = labels.count(exposure)
+    if counted.time_unit != labels.time_unit:
+        raise ValueError(
+            "an exposure that is a duration needs the unit of the times; give time_unit, or a number"
+        )
+    return validate.positive("exposure", time)
+
+
+def _loaded(model: Any) -> Any:
+    is_file = isinstance(model, os.PathLike) or (isinstance(model, str) and model.lower().endswith(".toml"))
+    return Equations.load(model) if is_file else model
+
+
+def _model(model: Any, dim: int) -> Model | Equations | str | None:
+    if isinstance(model, Equations):
+        if dim != len(model.columns):
+            raise ValueError(
+                f"the equations measure {', '.join(model.columns)}, but the data have {dim} columns; give one for "
+                "each, in that order"
+            )
+        return model
     if isinstance(model, Modes):
         raise TypeError("model takes the terms of Modes as text: 'modes', or as in 'modes:relax,white'")
     if isinstance(model, str) and model.partition(":")[0] != "modes":
         raise ValueError(
-            f"the only model given by name is 'modes'; for {model!r} use torch_enkbf.models, as in OrnsteinUhlenbeck()"
+            f"the only models given by name are 'modes' and a .toml file; for {model!r} use torch_enkbf.models, as in OrnsteinUhlenbeck()"
         )
     if isinstance(model, str | None):
         return model

@@ -20,7 +20,6 @@ from torch_enkbf.fitting.result import amended
 from torch_enkbf.modes.advice import UNEVEN
 from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.results.estimate import Estimate
-from torch_enkbf.state_space.equations import Equations
 from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, Advice
 
 
@@ -79,6 +78,7 @@ class Search:
         second_opinion: The fit of hidden modes, if there was one and the drift was preferred.
         rivals: The estimates of other models that pass too, by what sets each apart.
         passes: How often the record has been read.
+        exhausted: Whether a model went untried, as that was too often.
     """
 
     def __init__(
@@ -86,18 +86,21 @@ class Search:
     ) -> None:
         self._record, self._labels, self._tell = record, labels, tell
         self._trials: list[Trial] = []
+        self.passes = 0
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what was found, and allow as many readings again."""
         self.findings: dict[str, Advice] = {}
         self.remarks: list[str] = []
         self.dropped: set[str] = set()
         self.second_opinion: Trial | None = None
         self.rivals: dict[str, Estimate] = {}
-        self.passes = 0
+        self.exhausted, self._most_passes = False, self.passes + MOST_PASSES
 
     def best(self, first: Trial) -> Trial:
         """Return the simplest model that passes or, if none does, the one that came closest."""
-        if isinstance(first.recipe.model, Equations):
-            return first
-        drift = self._simplified(self._followed(first))
+        drift = self.simplified(self._followed(first))
         curved = drift.recipe.kind == "poly"
         if not _allows_modes(drift.recipe) or (curved and drift.estimate.status != UNSETTLED):
             return drift
@@ -105,7 +108,7 @@ class Search:
         modes = self._tried(replace(drift.recipe, model="modes", diffusion=None))
         if modes is None:
             return drift
-        modes = self._simplified(self._followed(modes))
+        modes = self.simplified(self._followed(modes))
         if modes.is_simple:
             # One time scale is a drift's to describe, with the trend and cycles that Modes has left.
             own = {key: getattr(drift.recipe, key) for key in ("model", "diffusion", "max_gap")}
@@ -116,7 +119,7 @@ class Search:
             return drift
         best = drift if _is_enough(drift, modes) else modes
         if best is modes:
-            self.remarks += _lost(drift.recipe)
+            self.remarks += lost(drift.recipe)
         elif modes.passes:
             self.second_opinion = modes
         if modes.passes:
@@ -144,6 +147,10 @@ class Search:
         self._trials.append(Trial(recipe, filt, filt.estimate(warn=False)))
         return self._trials[-1]
 
+    def once(self, recipe: Recipe) -> Trial:
+        """The same, unless it has been run before."""
+        return next((trial for trial in self._trials if trial.recipe == recipe), None) or self.run(recipe)
+
     def cleared(self, trial: Trial) -> Estimate:
         """Return a trial's estimate without the advice that was followed and found needless, and with our verdict."""
         if trial.misshapen and trial.estimate.status == SETTLED:
@@ -154,11 +161,11 @@ class Search:
 
     def _tried(self, recipe: Recipe) -> Trial | None:
         """The same for a recipe of our own making, which may have been run before, or be one too many, or fail."""
-        known = next((trial for trial in self._trials if trial.recipe == recipe), None)
-        if known or self.passes >= MOST_PASSES:
-            return known
+        if self.passes >= self._most_passes and all(trial.recipe != recipe for trial in self._trials):
+            self.exhausted = True
+            return None
         try:
-            return self.run(recipe)
+            return self.once(recipe)
         except ValueError as error:
             self.remarks.append(f"A richer model could not be tried: {error}.")
             return None
@@ -196,7 +203,7 @@ class Search:
             return False
         return True
 
-    def _simplified(self, trial: Trial) -> Trial:
+    def simplified(self, trial: Trial) -> Trial:
         """Drop each part that the data do not support, if the model does no worse without it."""
         while True:
             for recipe, kind, part in _simpler(trial):
@@ -215,7 +222,7 @@ class Search:
 
 def _allows_modes(recipe: Recipe) -> bool:
     free = "model" not in recipe.fixed and recipe.kind != "angle"
-    return free and recipe.dim == 1 and not recipe.needing_a_drift
+    return free and recipe.dim == 1 and not (recipe.inputs or recipe.needing_a_drift)
 
 
 def _following(old: Recipe, advice: Advice) -> Recipe | None:
@@ -277,7 +284,7 @@ def _is_enough(drift: Trial, modes: Trial) -> bool:
     return drift.passes or learned_noise or not modes.passes
 
 
-def _lost(drift: Recipe) -> list[str]:
+def lost(drift: Recipe) -> list[str]:
     """Say what the drift had found that hidden modes cannot hold."""
     curved = (
         "The drift is also curved, but no polynomial passes at every time scale. The modes describe the memory of "

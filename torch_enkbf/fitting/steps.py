@@ -18,12 +18,13 @@ def steps_of(search: Search, first: Recipe, last: Trial, labels: Labels) -> list
     """Describe the way from the ``first`` recipe to the ``last`` trial."""
     steps = [
         *_sensor(search, first, last.recipe),
+        *_rows(first, last.recipe),
         *_forcing(first, last, labels),
         *_model(search, first, last, labels.time_unit),
         *dict.fromkeys(search.remarks),
     ]
     if last.misshapen or last.estimate.status == UNSETTLED:
-        limit = f" in {MOST_PASSES} readings of the data" if search.passes >= MOST_PASSES else ""
+        limit = f" in {MOST_PASSES} readings of the data" if search.exhausted else ""
         fixed = ", with what you fixed" if first.fixed else ""
         steps.append(f"Found no model that passes the checks{limit}{fixed}; this is the closest.")
         if last.recipe.dim > 1:
@@ -34,12 +35,12 @@ def steps_of(search: Search, first: Recipe, last: Trial, labels: Labels) -> list
 
 
 def spikes_step(spikes: Spikes) -> str:
-    count, code = len(spikes.rows), spikes.code
+    count, code = len(set(spikes.rows)), spikes.code
     found = "a spike" if count == 1 else f"{count:,} spikes"
     value = "" if code is None else f" of value {code:g}"
     return (
         f"Found {found}{value}, far from the samples on both sides ({'the first ' * (count > 1)}at sample "
-        f"{spikes.rows[0]:,}, counting from 0), and skipped {'it' if count == 1 else 'them'}. "
+        f"{spikes.rows.min():,}, counting from 0), and skipped {'it' if count == 1 else 'them'}. "
         "The filter itself skips none: on a live stream, mark such samples as missing."
     )
 
@@ -56,6 +57,26 @@ def _sensor(search: Search, first: Recipe, last: Recipe) -> Iterator[str]:
         yield f"{finding('stuck')}; skipped the rows after {last.max_repeats} repeats."
         if last.dim > 1:
             yield "If that column is a switch or a power that drives the others, name it as an input instead."
+
+
+def _rows(first: Recipe, last: Recipe) -> Iterator[str]:
+    if last.errors and "errors" not in first.given:
+        yield "Weighed each value by its error bar; errors=False (--errors none) reads the bars like any column."
+    if last.timing != first.timing:
+        yield (
+            "Found that each row's inputs acted before its stamp, as a total over the past step does, and made the "
+            "interpolation 'backward'. If they only react to the state, give feedback=True (--feedback)."
+        )
+
+
+def equations_step(labels: Labels) -> list[str]:
+    """Equations do not state their unit of time, so the result says which they were given."""
+    if labels.time_unit is None:
+        return []
+    return [
+        f"Counted time in {labels.time_unit}, so the equations' rates are per {labels.time_unit}; if they are written "
+        "for another unit, give it as time_unit (--time-unit)."
+    ]
 
 
 def _forcing(first: Recipe, last: Trial, labels: Labels) -> Iterator[str]:
@@ -83,18 +104,29 @@ def _model(search: Search, first: Recipe, last: Trial, unit: str | None) -> Iter
     step = last.estimate.time / max(last.estimate.samples - 1, 1)
     if recipe.kind == "poly" and recipe.model != first.model:
         yield f"Found that the drift is not linear in the state, and made it a polynomial of degree {recipe.detail}."
-    if recipe.kind == "modes" and first.kind != "modes" and modes:
+    chosen = first.kind != "modes" or (first.model == "modes" and recipe.needs_equations)
+    if (
+        recipe.kind == "modes"
+        and first.kind != "modes"
+        and recipe.inputs
+        and len(modes) == len(last.scales) == 1
+        and not modes[0].period
+    ):
+        yield "Found that it matters when the inputs acted between two values, and followed them row by row."
+    elif recipe.kind == "modes" and chosen and modes:
         parts = list(dict.fromkeys(_mode(mode, step, unit) for mode in modes))
         listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
         inertia = ", from inertia" if last.scales == ("inertial",) and len(parts) > 1 else ""
         count = f"{len(parts)} time scales{inertia}: " if len(parts) > 1 else ""
-        yield f"Found {count}{listed}; fitted hidden modes in place of a drift."
+        done = "; fitted hidden modes in place of a drift" * (first.kind != "modes")
+        yield f"Found {count}{listed}{done}."
     if recipe.kind == "modes" and len(modes) > 1 and modes[-1].rate.mean * step > math.log(2):
         yield "The fastest mode halves within one step, so it may come from how each sample was averaged or filtered."
     sensing = last if recipe.kind == "modes" else search.second_opinion
     if sensing and sensing.passes and sensing.scales and "white:variance" in sensing.estimate.names:
         std = float(sensing.estimate.mean[sensing.estimate.names.index("white:variance")]) ** 0.5
-        if sensing is last or last.estimate.lag:
+        shown = not recipe.needs_equations or last.estimate["white:variance"].lower > 0
+        if shown and (sensing is last or last.estimate.lag):
             done = (
                 "fitted it too"
                 if sensing is last

@@ -39,7 +39,7 @@ class Changing:
 
 def test_every_reading_has_the_rows_of_the_first():
     rows = record.Record(Changing(5, 9, 3), keep=False)
-    assert [len(x) for _ in range(2) for x, _, _ in rows] == [5, 5]
+    assert [len(x) for _ in range(2) for x, *_ in rows] == [5, 5]
     with pytest.raises(OSError, match=r"iter\(source\)"):
         list(rows)
 

@@ -137,7 +137,7 @@ def test_heavy_tails_jumps_and_steady_pulses_are_no_spikes():
         mode(0) + 500 * (T > 300),
         mode(0) + 50 * (np.arange(COUNT) % 200 == 9),
     ):
-        assert find_spikes([(x, None, None)]) is None
+        assert find_spikes([(x, None, None, None)]) is None
 
 
 def test_a_day_is_a_cycle_of_its_own_beside_a_week():

@@ -1,0 +1,209 @@
+"""The filter that runs a usual model as equations, and reports it under the usual names."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.filters.state_space import StateSpace
+from torch_enkbf.filters.usual_equations import Sizes, Usual, UsualDrift, UsualModes, sizes_of
+from torch_enkbf.modes.features import Coefficients, trend_and_cycles
+from torch_enkbf.results.linear_drift import Parameters, steady_state
+from torch_enkbf.results.states import StatesDetail
+from torch_enkbf.state_space.learner import Learner, Progress
+from torch_enkbf.state_space.storage import Learning
+from torch_enkbf.state_space.system import System
+from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity
+from torch_enkbf.updates.rule import Belief
+
+_IMAGINARY = 1e-30  # a step in z, which gives a derivative without a subtraction
+
+
+def _blank(usual: Usual) -> Sizes:
+    """Return sizes for a stream that has shown none."""
+    return Sizes(*np.ones((len(Sizes._fields), usual.dim + len(usual.inputs))))
+
+
+@lru_cache(maxsize=64)
+def _system(usual: Usual, interpolation: str, exposure: float, sizes: bytes) -> System:
+    draft = usual.draft(Sizes(*np.frombuffer(sizes).reshape(len(Sizes._fields), -1)))
+    equations, parameters = draft.finished(len(usual.inputs), interpolation)
+    system = System(equations._formulas, equations._parameters, exposure)
+    # From here on, names only serve messages.
+    system.parameters, system.formulas = parameters, system.formulas._replace(inputs=usual.inputs)
+    return system
+
+
+@dataclass(frozen=True)
+class _Rewriting(Learner):
+    """Writes the equations anew about the opening's ``Sizes``, which the progress keeps as its ``prior``."""
+
+    usual: Usual | None = None
+
+    def guessing(self, progress: Progress) -> tuple[Learner, Progress]:
+        if self.usual is None:
+            return self, progress
+        if not progress.rungs:
+            rows = self.rows(progress.table[: self.block_end(progress)])
+            progress = progress._replace(
+                prior=sizes_of(rows) if len(rows.t) else np.array(_blank(self.usual))
+            )
+        old = self.system
+        system = _system(self.usual, old.formulas.interpolation, old.exposure, progress.prior.tobytes())
+        return replace(self, system=system, usual=None), progress
+
+
+class UsualStates(StateSpace):
+    """A ``StateSpace`` for a ``usual`` model. If the rows bring ``errors``, a chunk without any repeats the last."""
+
+    def __init__(self, usual: Usual, interpolation: str, errors: bool, **settings: Any) -> None:
+        draft = usual.draft(_blank(usual))
+        super().__init__(draft.finished(len(usual.inputs), interpolation)[0], **settings)
+        self._usual, self._own_names, self._with_errors = usual, tuple(draft.names), errors
+        feeder = self._feeder
+        self._learner = _Rewriting(**vars(self._learner), usual=usual)
+        feeder.rule, feeder.needs = Learning(self._learner), feeder.needs._replace(inputs=usual.inputs)
+        for key, learning in feeder.summaries.items():
+            own = _Rewriting(**vars(learning.learner), usual=usual)  # type: ignore[attr-defined]
+            feeder.summaries[key] = Learning(own, replace(learning._watch, learner=own))  # type: ignore[attr-defined]
+        self._kind |= {"names": draft.names, "inputs": list(usual.inputs)}
+        self.reset()
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The hidden terms; none for a drift."""
+        return getattr(self._usual, "terms", ())
+
+    def _errors(self, errors: Any, x: Any) -> Any:  # type: ignore[override]
+        return math.nan if errors is None and self._with_errors else super()._errors(errors, x)
+
+    def _names(self) -> tuple[str, ...]:
+        """A drift's own parameters come first, in their usual order."""
+        own = self._usual.forced.names if isinstance(self._usual, UsualDrift) else ()
+        return tuple(dict.fromkeys([*own, *self._own_names]))
+
+    def _belief(self, group: StreamGroup) -> Belief:
+        belief, names = super()._belief(group), self._names()
+        found = _Reported(self._usual, self._fit_of(group), names, group.clock.elapsed)
+        (diagnosis,) = belief.diagnoses
+        collinear = tuple(names.index(self._own_names[i]) for i in diagnosis.collinear)
+        return belief._replace(
+            ensemble=belief.ensemble._replace(
+                mean=torch.tensor(found.mean)[None], cov=torch.tensor(found.cov)[None]
+            ),
+            diffusion=torch.tensor([found.diffusion()], dtype=torch.float64),
+            diagnoses=[replace(diagnosis, collinear=collinear, details=(found, *diagnosis.details))],
+        )
+
+    def _counts(self, group: StreamGroup, found: Any) -> dict[str, Any]:
+        counts = super()._counts(group, found)
+        if last := counts.get("last_alarm"):
+            counts["last_alarm"] = last._replace(
+                parameter=self._own_names[self.equations.names.index(last.parameter)]
+            )
+        return counts
+
+    def extra_repr(self) -> str:
+        usual = self._usual
+        shown = {"inputs": usual.inputs, **vars(usual.forcing), "errors": self._with_errors}
+        shown["harmonics"] = usual.forcing.harmonics > 1 and usual.forcing.harmonics
+        shown["interpolation"] = self.equations.interpolation != "hold" and self.equations.interpolation
+        model = repr(usual.model) if isinstance(usual, UsualDrift) else f"terms={list(self.terms)}"
+        own = ", ".join([model, *(f"{key}={value!r}" for key, value in shown.items() if value)])
+        return super().extra_repr().replace(repr(self.equations), own)
+
+
+class _Reported(Detail):
+    """A ``fit`` of the draft's parameters, as the usual ones of those ``names`` and what follows from them."""
+
+    def __init__(self, usual: Usual, fit: StatesDetail, names: tuple[str, ...], time: float) -> None:
+        self._usual: Any = usual
+        self._fit, self._names, self._time = fit, names, time
+        self.kind = "terms" if isinstance(usual, UsualModes) else "drift"
+        parameters, sizes = fit._parameters, Sizes(*fit._source[1].prior)
+        slopes = parameters.slopes(fit._rung.z)
+        with np.errstate(all="ignore"):
+            each = [
+                usual.reported(dict(zip(parameters.names, values, strict=True)), sizes)
+                for values in fit.mean + 1j * _IMAGINARY * np.diag(slopes)
+            ]
+        self._values = {name: float(value.real) for name, value in each[0].items()}
+        self._slopes = {name: np.array([one[name].imag for one in each]) / _IMAGINARY for name in each[0]}
+        matrix = np.array([self._slopes[name] for name in names])
+        self.mean = np.array([self._values[name] for name in names])
+        self.cov = matrix @ fit._rung.cov(parameters) @ matrix.T
+
+    def diffusion(self) -> list[list[float]]:
+        """For hidden terms, that of those which are not smooth."""
+        if self.kind == "drift":
+            return self._usual.diffusion(self._values)
+        rough = [not state.endswith("_velocity") for state in self._fit.states]
+        return [[float(self._fit.diffusion().diagonal() @ rough)]]
+
+    @cached_property
+    def _quantities(self) -> dict[str, Quantity]:
+        return {name: self._fit._quantity(value, self._slopes[name]) for name, value in self._values.items()}
+
+    def bounds(self, level: float) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        ends = np.array([self._quantities[name][2:] for name in self._names]).T
+        factor = self._fit._quantile(level) / self._fit._quantile(0.95)
+        bounded = dict(zip(self._fit._parameters.names, self._fit._parameters.bounded, strict=True))
+        with np.errstate(all="ignore"):
+            scaled = self.mean * (ends / self.mean) ** factor
+        ends = np.where(
+            [bounded[name] for name in self._names], scaled, self.mean + factor * (ends - self.mean)
+        )
+        return torch.from_numpy(ends[0]), torch.from_numpy(ends[1])
+
+    @cached_property
+    def modes(self) -> tuple[Mode, ...]:  # type: ignore[override]
+        """Without inputs, each has its share of the variance. A rate that the record cannot tell from 0 may be 0."""
+        modes = [
+            mode if mode.rate.lower * self._time > 1 else mode._replace(half_life=None)
+            for mode in self._fit.modes
+        ]
+        values, usual = self._values, self._usual
+        if self.kind == "drift" or usual.inputs:
+            return tuple(modes)
+        total = sum(value for name, value in values.items() if name.endswith(":variance"))
+        for label, term in usual.labels.items() if modes else ():
+            if term in ("relax", "inertial"):
+                friction = values.get(f"{label}:friction", 0.0)
+                apart = math.sqrt(max(friction**2 - 4 * values.get(f"{label}:stiffness", 0.0), 0.0))
+                rate = values.get(f"{label}:rate", (friction - apart) / 2)
+                i = int(np.argmin([abs(mode.rate.mean - rate) for mode in modes]))
+                modes[i] = modes[i]._replace(share=values[f"{label}:variance"] / total)
+        return tuple(modes)
+
+    @cached_property
+    def derived(self) -> dict[str, Quantity]:  # type: ignore[override]
+        usual, modes, names = self._usual, self.modes, self._names
+        if self._fit.diagnosis.status == WARMING_UP:
+            return {}
+        decays = all(mode.half_life for mode in modes)
+        found = {
+            name: value
+            for name, value in self._quantities.items()
+            if name not in names and (decays or "input:" in name)
+        }
+        if self.kind == "terms":
+            own = [names.index(name) for name in usual.forcing.names]
+            known = np.ones(len(own), bool)
+            found |= trend_and_cycles(
+                usual.forcing, Coefficients(self.mean[own], self.cov[np.ix_(own, own)], known), self._time
+            )
+            return found | (
+                {"half_life": modes[0].half_life} if len(modes) == 1 and modes[0].half_life else {}
+            )
+        if usual.degree != 1:
+            return found
+        model = usual.forced
+        own = slice(len(model.names))
+        mean, cov, (lower, upper) = torch.tensor(self.mean), torch.tensor(self.cov), self.bounds(0.95)
+        theta = Parameters(mean[own], cov[own, own], lower[own], upper[own], self._fit._quantile(0.95))
+        return found | steady_state(model, theta, modes, self._time)
