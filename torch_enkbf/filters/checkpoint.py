@@ -131,7 +131,8 @@ def _digest(state: dict[str, Tensor], text: str) -> str:
     digest = hashlib.sha256(text.encode())
     for key, value in sorted(state.items()):
         digest.update(f"{key} {value.dtype} {list(value.shape)}".encode())
-        digest.update(value.reshape(-1).contiguous().view(torch.uint8).numpy().data)
+        if value.numel():  # an empty array from NumPy has strides that the view refuses
+            digest.update(value.reshape(-1).contiguous().view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 
