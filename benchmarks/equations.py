@@ -160,7 +160,10 @@ def offline(system, y, t, u, stride):
     sizes = origin.sizes_of(rows, blocks.system)
     stops, theta = blocks.stops(table, sizes), np.exp(parameters.centre)
     sizes = origin.smoothed(
-        origin.placed(sizes, rows, stops, blocks.system, theta), stops.at(slice(512)), blocks.system, theta
+        origin.placed(sizes, origin.Rest.of(rows, blocks.system, theta), stops, blocks.system),
+        stops.at(slice(512)),
+        blocks.system,
+        theta,
     )
     return search.peaks(blocks.block(stops, sizes, stride), parameters.centre[None], parameters.unit, 1e-3).z[
         0

@@ -172,6 +172,6 @@ class Blocks:
 
     def wants_rung(self, rungs: tuple[Rung, ...], choice: Choice) -> bool:
         """Whether a coarser rung is needed to make or confirm the choice, and would have enough values."""
-        confirmed = choice.passes and len(rungs) > choice.rung + LIMITS.witnesses
+        confirmed = choice.passes and len(rungs) > choice.rung + 1
         few = rungs[-1].innovations.count() < 2 * LIMITS.least_for_witness
         return not (self.stride or confirmed or few or rungs[-1].stride >= LIMITS.longest_stride)

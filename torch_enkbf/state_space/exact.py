@@ -43,9 +43,13 @@ class ExactFit:
         self._progress = progress._replace(
             done=end, taken=int(rows.measured().sum()), time=float(rows.dt.sum())
         )
-        if not self._earlier:
-            guess = self._parameters.values(self._parameters.centre)
-            self._sizes = origin.placed(self._sizes, rows, self._stops, system, guess, blocks.initial)
+        self._rest = None
+        if len(rows.dt) and (system.vague.any() or not blocks.initial):
+            self._rest = origin.Rest.of(
+                rows, system, system.parameters.values(system.parameters.centre), blocks.initial
+            )
+        if self._rest and not self._earlier:
+            self._sizes = origin.placed(self._sizes, self._rest, self._stops, system)
 
     def result(self) -> Progress:
         parameters = self._parameters
@@ -65,16 +69,29 @@ class ExactFit:
         return self._stops.at(slice(0, stop)), int(counts[:stop].max(initial=1))
 
     def _peaks(self, stops: Stops, starts: np.ndarray, most_steps: int | None) -> search.Heights:
-        block = self._blocks.block(stops, self._sizes, self._stride, most_steps=most_steps)
+        """Vague states begin at rest under each member's own parameters, or their place would favour the guess."""
+        blocks = self._blocks
+        block = blocks.block(stops, self._sizes, self._stride, most_steps=most_steps)
+        if not blocks.system.linear:
+            block.first = lambda _, theta: self._sizes.first(blocks.system, theta, blocks.initial, self._rest)
         return search.peaks(block, starts, self._parameters.unit, _LIMITS.rough_gain)
 
+    def _move_origin(self, z: np.ndarray) -> None:
+        """Put vague states where the smoother finds them under ``z``, unless the filter would then blow up."""
+        blocks, theta, early = self._blocks, self._parameters.values(z), self._early(_LIMITS.first_values)[0]
+        if self._rest is None:
+            return
+        if not blocks.system.linear:
+            self._sizes = self._sizes._replace(
+                mean=self._rest.under(blocks.system, theta[None], self._sizes.scale)[0]
+            )
+        sizes = origin.smoothed(self._sizes, early.every(self._stride), blocks.system, theta, blocks.initial)
+        if np.isfinite(blocks.block(early, sizes, self._stride)(z[None]).value[0]):
+            self._sizes = sizes
+
     def _first_search(self) -> np.ndarray:
-        """Return the best peaks for the first rows, and move the origin to where the best finds the states."""
-        blocks, parameters, (early, values) = (
-            self._blocks,
-            self._parameters,
-            self._early(_LIMITS.first_values),
-        )
+        """Return the best peaks for the first rows."""
+        parameters, (early, values) = self._parameters, self._early(_LIMITS.first_values)
         count = (
             int(np.clip(_LIMITS.first_work // values, 1, _LIMITS.most_starts // 3)) if parameters.names else 1
         )
@@ -82,31 +99,27 @@ class ExactFit:
         found = self._peaks(early, starts, _LIMITS.rough_steps)
         if not np.isfinite(found.value[0]):
             found = self._peaks(early, starts, None)
-        if blocks.system.vague.any() or not blocks.initial:
-            theta = parameters.values(found.z[0])
-            sizes = origin.smoothed(
-                self._sizes, early.every(self._stride), blocks.system, theta, blocks.initial
-            )
-            if np.isfinite(blocks.block(early, sizes, self._stride)(found.z[:1]).value[0]):
-                self._sizes = sizes
+        self._move_origin(found.z[0])
         return found.z
 
     def _second_search(self, known: np.ndarray) -> np.ndarray | None:
         """Look from more starts further out, then over more rows. Return the peaks, unless none rivals the ``known``."""
         parameters, (early, values) = self._parameters, self._early(_LIMITS.first_values)
         count = min(_LIMITS.later_work // values, _LIMITS.most_starts)
-        first, spread = (
-            _LIMITS.most_starts + self._progress.taken * bool(self._earlier),
-            _LIMITS.later_spread * parameters.spread,
+        first = _LIMITS.most_starts + self._progress.taken * bool(self._earlier)
+        starts = search.spread_starts(
+            parameters.centre, _LIMITS.later_spread * parameters.spread, first, count
         )
-        starts = search.spread_starts(parameters.centre, spread, first, count)
         found, longer = self._peaks(early, starts, _LIMITS.rough_steps), self._early(_LIMITS.later_values)[0]
         # The first rows may have said little, so a few of those starts are tried on the longer stretch too.
         starts = np.vstack([known, found.z, starts[: 2 * (len(longer.dt) > len(early.dt))]])
         ours = self._peaks(longer, known[None], None).value[0]
         found = self._peaks(longer, starts, 4 * _LIMITS.rough_steps)
-        near = np.count_nonzero(found.value > ours - _LIMITS.rival)
-        return np.vstack([found.z, known]) if near > 1 or found.value[0] > ours + 1 else None
+        if found.value[0] > ours + 1:
+            self._move_origin(found.z[0])
+        elif np.count_nonzero(found.value > ours - _LIMITS.rival) < 2:
+            return None
+        return np.vstack([found.z, known])
 
     def _ladder(self, starts: np.ndarray) -> tuple[tuple[Rung, ...], np.ndarray]:
         """Return the rungs, and any second peak of the one that is chosen."""
@@ -117,23 +130,21 @@ class ExactFit:
             block = blocks.block(self._stops, self._sizes, stride)
             gain = _LIMITS.rough_gain if rungs or self._earlier else _LIMITS.least_gain
             found = search.peaks(block, starts, parameters.unit, gain)
+            good = found.z[found.value >= found.value[0] - _LIMITS.rival]
+            # Of peaks that are about as high, a coarser rung keeps to that of the finer.
+            best = int((abs(good - rungs[-1].z) / parameters.unit).sum(1).argmin()) if rungs else 0
             rungs += (
                 blocks.added(
-                    blocks.blank(stride, found.z[0]), block, block.evidence(found.z[0]), self._sizes
+                    blocks.blank(stride, good[best]), block, block.evidence(good[best]), self._sizes
                 ),
             )
-            rivals.append(found.z[1:2][found.value[1:2] > found.value[0] - _LIMITS.rival])
+            rivals.append(np.delete(good, best, 0)[:1])
             choice, last = ladder.choose(rungs, parameters), rungs[-1]
             if not blocks.wants_rung(rungs, choice):
                 return rungs, rivals[choice.rung]
-            # A parameter that has lost its effect could not come back, so it starts from its guess again.
+            # A parameter that has lost its effect starts from its guess again.
             faded = last.past.information.diagonal() * parameters.unit**2 < 1
-            others = [rung.z for rung in self._earlier[len(rungs) : len(rungs) + 1]]
-            if not (others or choice.passes):  # a rung that fails may be at the wrong peak
-                others = [*found.z[1:2], parameters.centre]
-            starts, stride = (
-                np.array(
-                    [np.where(faded, parameters.centre, last.z), *others][bool(others and choice.passes) :]
-                ),
-                2 * stride,
-            )
+            starts, stride = np.where(faded, parameters.centre, last.z)[None], 2 * stride
+            if not choice.passes:  # a rung that fails may be at the wrong peak
+                earlier = [rung.z for rung in self._earlier[len(rungs) : len(rungs) + 1]]
+                starts = np.vstack([starts, *(earlier or [*found.z[1:2], parameters.centre])])

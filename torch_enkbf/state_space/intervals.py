@@ -14,13 +14,10 @@ _FAR = 9.0  # in a bounded parameter's z: a likelihood that has not fallen by th
 
 def of_quadratic(rung: Rung, parameters: Parameters, quantile: float) -> np.ndarray:
     """Return the ends ``(2, p)`` that the rung's quadratic gives, ``quantile`` errors from its estimate."""
-    powers, past = rung.past.powers(parameters), rung.past
-    # Near its bound a parameter's prior is narrow only because the logarithm stretches so much.
-    lenient = past._replace(
-        information=past.information
-        - np.diag((powers > 0) * (parameters.std > 3) * 0.9999 * parameters.std**-2.0)
+    powers, reach = (
+        rung.past.powers(parameters),
+        quantile * np.sqrt(rung.cov(parameters).diagonal()) * [[-1], [1]],
     )
-    reach = quantile * rung.widening(parameters) * np.sqrt(lenient.cov(parameters).diagonal()) * [[-1], [1]]
     with np.errstate(all="ignore"):
         return rung.z + np.where(powers > 0, np.log1p((powers * reach).clip(-1)) / powers, reach)
 

@@ -2,7 +2,7 @@
 
 The likelihood trusts the equations at the step between the values that it is given. A sensor's error with a memory
 breaks that trust at short steps, and biases every parameter. So the finest rung is taken whose innovations are white,
-and whose estimate the next coarser ones confirm.
+and whose estimate the next coarser one, its *witness*, confirms.
 """
 
 from collections.abc import Sequence
@@ -20,12 +20,11 @@ class _Limits(NamedTuple):
     """When a rung passes."""
 
     risk: float = 1e-3  # of rejecting the finest rung although it is right, for each of the two tests
-    later_risk: float = 0.02  # for the others: the finest has failed, so a faint pattern is likely real
+    later_risk: float = 0.005  # for the others: the finest has failed, so a faint pattern is likely real
     least_values: int = 250  # of a coarser rung that is chosen; with fewer, its tests would pass anything
     least_for_witness: int = 100  # of one that confirms another
     plain: float = 6.5  # the size, in deviations, of a pattern that cannot be chance
     shrunk: float = 2.0  # how far it must then fall short of the size that fewer values alone would leave it
-    witnesses: int = 2
     longest_stride: int = 1024
     least_spread: float = 0.25  # of the difference between two rungs, as a share of the coarser's variance
     widest: float = 0.5  # the error in z above which a parameter is too uncertain to compare
@@ -68,7 +67,10 @@ class Rung(NamedTuple):
 
         Under forgetting, the information is scaled to the squares of the weights.
         """
-        root, (total, squares) = self.past.root(parameters), self.innovations.moments[:, :2].sum(0)
+        root, (total, squares) = (
+            self.past.root(parameters, lenient=True),
+            self.innovations.moments[:, :2].sum(0),
+        )
         modelled = self.past.information * (squares / total if total > 0 else 1.0)
         values, vectors = np.linalg.eigh(root.T @ (self.scatter - modelled) @ root)
         lost = root.T @ (self.past.information - modelled) @ root
@@ -76,7 +78,9 @@ class Rung(NamedTuple):
 
     def widening(self, parameters: Parameters) -> np.ndarray:
         """Return each error over the one that the information alone gives."""
-        return np.sqrt(self.cov(parameters).diagonal() / self.past.cov(parameters).diagonal())
+        return np.sqrt(
+            self.cov(parameters).diagonal() / (self.past.root(parameters, lenient=True) ** 2).sum(1)
+        )
 
 
 class Choice(NamedTuple):
@@ -94,29 +98,25 @@ class Choice(NamedTuple):
 
 
 def choose(rungs: Sequence[Rung], parameters: Parameters) -> Choice:
-    """Return the finest rung that passes or, if none does, the finest of all."""
-    counts, failed, finer = (
-        [rung.innovations.count() for rung in rungs],
-        list[Choice](),
-        list[list[Finding]](),
-    )
+    """Return the finest rung that passes. If none does, the finest that is white, or else the finest of all."""
+    counts = [rung.innovations.count() for rung in rungs]
+    failed, finer = list[Choice](), list[list[Finding]]()
     for k, rung in enumerate(rungs):
         if k and counts[k] < LIMITS.least_values:
             break
         risk, findings = LIMITS.later_risk if k else LIMITS.risk, rung.innovations.findings()
         worst = min(findings, key=lambda finding: (finding.chance, -finding.size))
-        coarser = [rungs[i] for i in range(k + 1, len(rungs)) if counts[i] >= LIMITS.least_for_witness]
-        moves = (_move(rung, other, parameters) for other in coarser[: LIMITS.witnesses])
+        witnessed = k + 1 < len(rungs) and counts[k + 1] >= LIMITS.least_for_witness
         if worst.chance < risk or not counts[k]:
             failed.append(Choice(k, False, worst))
         elif lasting := _lasting(findings, finer, counts):
             return Choice(0, False, lasting)
-        elif (move := min(moves, default=(1.0, 0)))[0] < risk / LIMITS.witnesses:
+        elif witnessed and (move := _move(rung, rungs[k + 1], parameters))[0] < risk:
             failed.append(Choice(k, False, worst, move[1]))
-        else:
+        elif witnessed or not failed or failed[-1].moving is None:
             return Choice(k, True, worst)
         finer.append(findings)
-    return failed[0]
+    return next((choice for choice in failed if choice.moving is not None), failed[0])
 
 
 def _lasting(findings: list[Finding], finer: list[list[Finding]], counts: list[float]) -> Finding | None:
@@ -148,7 +148,9 @@ def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> tuple[float, int]
     powers, wide, narrow = coarse.past.powers(parameters), coarse.cov(parameters), fine.cov(parameters)
     ours, theirs = (bent(rung.z - coarse.past.at, powers)[0] for rung in (fine, coarse))
     slopes = bent(fine.past.at - coarse.past.at, powers)[1]
-    known = np.flatnonzero(np.sqrt(wide.diagonal()) < LIMITS.widest * parameters.unit)
+    # Once one noise is faint, the coarser rung cannot tell how the others share the variance either.
+    unshared = (parameters.power == 2) & (powers == 2).any()
+    known = np.flatnonzero((np.sqrt(wide.diagonal()) < LIMITS.widest * parameters.unit) & ~unshared)
     if not len(known):
         return 1.0, 0
     pairs, apart = np.ix_(known, known), (ours - theirs)[known]

@@ -29,8 +29,8 @@ class _Limits(NamedTuple):
     most_rows: int = 32768  # that are kept to be fitted again, and in one block
     recent_rows: int = 2048  # that stay, for the pictures
     trusted_error: float = 0.25  # in z; the quadratic then adds at most about that share of any later error
-    trusted_values: int = 500
-    inherited_values: float = 50.0  # what a new rung's first belief, that of the rung below, is worth
+    trusted_values: int = 1500  # at the chosen stride; with fewer, a coarser one may yet be needed
+    inherited_values: float = 100.0  # what a failing rung's belief is worth to a new one above it
 
 
 _LIMITS = _Limits()
@@ -131,15 +131,17 @@ class Learner(Blocks):
         )
 
     def _with_witness(self, progress: Progress) -> tuple[Rung, ...]:
-        """Add a coarser rung if one is needed. It has not seen the earlier rows, so it starts from a faint copy of the last."""
-        rungs, last = progress.rungs, progress.rungs[-1]
-        if not self.wants_rung(rungs, self.choice(progress)):
+        """Add a coarser rung if one is needed. It has not seen the earlier rows, so it starts from the last rung's
+        belief: with the half of the information that it would have had if that rung passes, and else faintly."""
+        rungs, last, choice = progress.rungs, progress.rungs[-1], self.choice(progress)
+        if not self.wants_rung(rungs, choice):
             return rungs
-        new, share = (
-            self.blank(2 * int(last.stride), last.z),
-            _LIMITS.inherited_values / last.innovations.count(),
+        share = 0.5 if choice.passes else _LIMITS.inherited_values / last.innovations.count()
+        new = self.blank(2 * int(last.stride), last.z)
+        past = new.past._replace(
+            information=share
+            * last.past.heights(last.z, last.past.powers(self.system.parameters)).information
         )
-        past = new.past._replace(information=share * last.past.information)
         return (*rungs, new._replace(past=past, carried=last.carried, failure=last.failure * [0, 0, 0, 1]))
 
     def _stepped(self, progress: Progress, end: int, watch: Watcher | None = None) -> Progress:
@@ -154,7 +156,7 @@ class Learner(Blocks):
         decay = 0.5 ** (time / self.half_life) if self.half_life else 1.0
         if any(rung.is_lost for rung in progress.rungs) and self._measured(own).any():
             rows, theta = self.rows(own), parameters.values(progress.rungs[0].z)
-            placed = origin.placed(origin.sizes_of(rows, system), rows, stops, system, theta, given=False)
+            placed = origin.placed(sizes, origin.Rest.of(rows, system, theta, given=False), stops, system)
             sizes = sizes._replace(mean=placed.mean, width=placed.width)
         for rung in progress.rungs:
             past = Past(rung.past.at, *(decay * part for part in rung.past[1:]))

@@ -41,9 +41,16 @@ class Past(NamedTuple):
     def empty(cls, z: np.ndarray) -> "Past":
         return cls(z, np.zeros(()), np.zeros(len(z)), np.zeros((len(z), len(z))))
 
-    def root(self, parameters: Parameters) -> np.ndarray:
-        """Return an R for which RRᵀ is the ``cov``."""
-        precision = self.information + np.diag(parameters.std**-2.0)
+    def root(self, parameters: Parameters, lenient: bool = False) -> np.ndarray:
+        """Return an R for which RRᵀ is the ``cov``.
+
+        If ``lenient``, a faint parameter's guess all but drops out: near the bound, where the logarithm stretches, it
+        would hold the parameter far tighter than the data do, and narrow the errors of the others with it.
+        """
+        prior = parameters.std**-2.0
+        if lenient:
+            prior = prior * np.where((self.powers(parameters) > 0) & parameters.guessed, 1e-4, 1.0)
+        precision = self.information + np.diag(prior)
         scale = precision.diagonal() ** -0.5
         values, vectors = np.linalg.eigh(precision * scale * scale[:, None])
         return scale[:, None] * vectors / np.sqrt(values.clip(1e-14))

@@ -42,10 +42,16 @@ class Origin(NamedTuple):
         floor = (_FLOOR * self.spread[: len(system.formulas.columns)]) ** 2
         return Kalman(system, vague, floor, float(self.step) / (most_steps or _MOST_STEPS))
 
-    def first(self, system: System, theta: np.ndarray, given: bool = True) -> Gaussians:
-        """Return each member's states at a track's first row. Unless ``given``, all are vague."""
+    def first(
+        self, system: System, theta: np.ndarray, given: bool = True, rest: "Rest | None" = None
+    ) -> Gaussians:
+        """Return each member's states at a track's first row. Unless ``given``, all are vague.
+
+        With a ``rest``, vague states lie where that does under each member's own parameters.
+        """
         (mean, std), vague = system.initial(theta), np.flatnonzero(system.vague | (not given))
-        mean[:, vague], std[:, vague] = self.mean[vague], (self.width * self.scale)[vague]
+        mean[:, vague] = (self.mean if rest is None else rest.under(system, theta, self.scale))[..., vague]
+        std[:, vague] = (self.width * self.scale)[vague]
         return Gaussians(mean, std[..., None] ** 2 * np.eye(system.size))
 
     def least_stride(self, system: System) -> int:
@@ -67,56 +73,85 @@ def sizes_of(rows: Rows, system: System) -> Origin:
     )
 
 
+class Rest(NamedTuple):
+    """States that give each column's first value, and at which those that are known so far do not move.
+
+    Attributes:
+        point: The variables of the formulas there.
+        links: In order, each state that was solved for, with the formula of ``System.everything`` and its value.
+        direct: Which states the first row with values fixes.
+    """
+
+    point: np.ndarray
+    links: list[tuple[int, int, float]]
+    direct: np.ndarray
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, rows: Rows, system: System, theta: np.ndarray, given: bool = True) -> "Rest":
+        """Find them under ``theta``. Unless ``given``, also those that have an ``initial``."""
+        formulas, count = system.formulas, len(system.vague)
+        unknown, inputs = (
+            set(np.flatnonzero(system.vague | (not given)).tolist()),
+            filled(rows.u, rows.dt, "hold")[0],
+        )
+        point = np.concatenate(
+            [system.initial(theta[None])[0][0, :count], inputs, rows.t[: system.timed], theta]
+        )
+        if not np.isfinite(system.everything(point[None])).all():
+            point[list(unknown)] = 1.0
+        firsts, rest = (~np.isnan(rows.y)).argmax(0), cls(point, [], np.zeros(count, bool))
+        equations = [(2 * count + j, node, rows.y[firsts[j], j]) for j, node in enumerate(formulas.observe)]
+        equations += [(i, formulas.drift[i], 0.0) for i in range(count) if i not in unknown]
+        for result, node, target in equations:  # the list grows as states become known
+            names = node.names()
+            for state in [i for i in sorted(unknown) if formulas.states[i] in names]:
+                if (root := _root(system, point, state, result, target)) is not None:
+                    point[state] = root
+                    rest.links.append((state, result, target))
+                    rest.direct[state] = (
+                        result >= count and firsts[result - 2 * count] == rows.measured().argmax()
+                    )
+                    unknown.remove(state)
+                    equations.append((state, formulas.drift[state], 0.0))
+                    break
+        return rest
+
+    @np.errstate(all="ignore")
+    def under(self, system: System, theta: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Return the same states ``(members, s)`` for other parameters, by two of Newton's steps for each."""
+        points = np.tile(self.point, (2, len(theta), 1))
+        points[..., len(self.point) - theta.shape[1] :] = theta
+        for state, result, target in (link for link in self.links for _ in range(2)):
+            points[1, :, state] += (nudge := 1e-3 * scale[state])
+            here, there = system.everything(points.reshape(2 * len(theta), -1))[:, result].reshape(2, -1)
+            change = np.nan_to_num(nudge * (target - here) / (there - here), posinf=0.0, neginf=0.0)
+            points[:, :, state] = points[0, :, state] + change
+        return points[0, :, : len(scale)]
+
+
 @np.errstate(all="ignore")
-def placed(
-    origin: Origin, rows: Rows, stops: Stops, system: System, theta: np.ndarray, given: bool = True
-) -> Origin:
-    """Place the states from the first values, and size them by their effect on the columns, both under ``theta``."""
-    if not len(rows.dt):
-        return origin
-    unknown = set(np.flatnonzero(system.vague | (not given)).tolist())
-    mean, direct = _at_rest(rows, system, theta, unknown)
-    origin = origin._replace(
-        mean=mean, width=np.where(direct, np.maximum(origin.width, _WIDE_IF_MEASURED), origin.width)
+def placed(origin: Origin, rest: Rest, stops: Stops, system: System) -> Origin:
+    """Place the states at ``rest``, and size them by their effect on the columns."""
+    count, theta = len(rest.direct), rest.point[len(rest.point) - len(system.parameters.names) :]
+    mean, width = (
+        rest.point[:count],
+        _WIDE if system.linear else np.where(rest.direct, _WIDE_IF_MEASURED, 1.0),
     )
+    origin = origin._replace(mean=mean, width=width * np.ones(count))
     blind = stops.at(slice(0, _RESPONSE_ROWS[system.linear]))
     blind = blind._replace(
         y=np.full_like(blind.y, np.nan), forgets=blind.forgets * ~blind.begins, begins=blind.begins & False
     )
-    count, nudges = len(mean), 1e-4 * np.where(mean != 0, abs(mean), origin.scale)
+    nudges = 1e-4 * np.where(mean != 0, abs(mean), origin.scale)
     first = Gaussians(np.zeros((count + 1, system.size)), np.zeros((count + 1, system.size, system.size)))
     first.mean[:, :count] = mean + np.vstack([0 * nudges, np.diag(nudges)])
     expected = (
         origin.kalman(system).run(np.tile(theta, (count + 1, 1)), blind, first, expect=True).expected[:, 0]
     )
-    responses = np.nan_to_num(abs(expected[1:] - expected[0]), posinf=0.0) / origin.spread[: rows.y.shape[1]]
+    responses = np.nan_to_num(abs(expected[1:] - expected[0]), posinf=0.0) / origin.spread[: blind.y.shape[1]]
     scale = nudges / responses.max((1, 2))
     return origin._replace(scale=np.where(np.isfinite(scale), scale, origin.scale))
-
-
-def _at_rest(
-    rows: Rows, system: System, theta: np.ndarray, unknown: set[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return states that give each column's first value, and at which those that are known so far do not move. Also
-    return which of them the first row with values fixes."""
-    formulas, count = system.formulas, len(system.vague)
-    inputs = filled(rows.u, rows.dt, "hold")[0]
-    point = np.concatenate([system.initial(theta[None])[0][0, :count], inputs, rows.t[: system.timed], theta])
-    if not np.isfinite(system.everything(point[None])).all():
-        point[list(unknown)] = 1.0
-    firsts, direct = (~np.isnan(rows.y)).argmax(0), np.zeros(count, bool)
-    equations = [(2 * count + j, node, rows.y[firsts[j], j]) for j, node in enumerate(formulas.observe)]
-    equations += [(i, formulas.drift[i], 0.0) for i in range(count) if i not in unknown]
-    for result, node, target in equations:  # the list grows as states become known
-        names = node.names()
-        for state in [i for i in sorted(unknown) if formulas.states[i] in names]:
-            if (root := _root(system, point, state, result, target)) is not None:
-                point[state] = root
-                direct[state] = result >= count and firsts[result - 2 * count] == rows.measured().argmax()
-                unknown.remove(state)
-                equations.append((state, formulas.drift[state], 0.0))
-                break
-    return point[:count], direct
 
 
 def _root(system: System, point: np.ndarray, state: int, result: int, target: float) -> float | None:

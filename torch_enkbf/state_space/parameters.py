@@ -40,6 +40,11 @@ class Parameters:
         self.power = one_bound * np.array([2.0 if name in noises else 1.0 for name in given])
         self._ends = np.where(np.isfinite(lower) | ~one_bound, [lower, upper], [upper, lower])
 
+    @property
+    def guessed(self) -> np.ndarray:
+        """Which have a guess in place of a prior."""
+        return self.bounded & (self.std == _GUESS_STD)
+
     def about(self, centre: np.ndarray, std: np.ndarray) -> "Parameters":
         """Return the same parameters under another prior. A NaN keeps what they have."""
         new = copy.copy(self)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 _LONGEST_STEP = 1.0  # in each parameter's unit
+_RISING, _LEAST_GAIN = 0.3, 1e-3
 _SHORTEST_SHARE = 1e-3  # of a scoring step; if that is no better either, the peak is reached
 
 
@@ -58,7 +59,11 @@ def climbed(
     for _ in range(rounds):
         steps = steps_up(at.of(going), unit, free[going])
         slopes = (steps * at.gradient[going]).sum(1)
-        worth = (slopes > 2 * tolerance) & (shares[going] > _SHORTEST_SHARE)
+        # A parameter that has sunk towards its bound gains little at first, however much it gains in the end.
+        rising = ((steps > _RISING * unit) & (at.information[going].diagonal(0, 1, 2) * unit**2 < 1)).any(1)
+        worth = ((slopes > 2 * tolerance) | (rising & (slopes > 2 * _LEAST_GAIN))) & (
+            shares[going] > _SHORTEST_SHARE
+        )
         going, steps, slopes = going[worth], steps[worth], slopes[worth]
         if not len(going):
             break

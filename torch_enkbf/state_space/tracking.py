@@ -54,7 +54,7 @@ class Tracker:
         sizes = origin.sizes_of(rows, system)
         stops = learner.stops(table, sizes, wanted=wanted)
         if (system.vague.any() or not given) and rows.measured().any():
-            sizes = origin.placed(sizes, rows, stops, system, self._theta[0], given)
+            sizes = origin.placed(sizes, origin.Rest.of(rows, system, self._theta[0], given), stops, system)
             sizes = origin.smoothed(
                 sizes, stops.at(slice(0, learner.opening)).every(self._stride), system, self._theta[0], given
             )
