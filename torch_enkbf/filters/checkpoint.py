@@ -131,8 +131,9 @@ def _digest(state: dict[str, Tensor], text: str) -> str:
     digest = hashlib.sha256(text.encode())
     for key, value in sorted(state.items()):
         digest.update(f"{key} {value.dtype} {list(value.shape)}".encode())
-        if value.numel():  # an empty array from NumPy has strides that the view refuses
-            digest.update(value.reshape(-1).contiguous().view(torch.uint8).numpy().data)
+        # An array of one entry or none counts as contiguous whatever its stride, but the view needs a stride of 1.
+        flat = value.reshape(-1).clone(memory_format=torch.contiguous_format)
+        digest.update(flat.view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 
