@@ -186,7 +186,10 @@ class Monitor:
         return [name for name in wanted if name not in unknown]
 
     def _chart(self, point: _Point, shown: Sequence[str]) -> None:
-        self._charts = summaries.Charts(point.estimate.names, shown, self._level)
+        hidden = point.estimate._hidden
+        self._charts = summaries.Charts(
+            point.estimate.names, shown, self._level, hidden.states if hidden else ()
+        )
         self._sink.add(self._charts.layout(point.truth), point.step)
 
     def _write_latest(self) -> None:
@@ -240,7 +243,7 @@ class Monitor:
                 estimate, positions, self._level, point.truth
             ),
             "pictures/estimate_against_delay": pictures.scales_figure(estimate, positions),
-            "pictures/modes": pictures.allan_figure(estimate, self._columns),
+            **pictures.own_figures(estimate, self._columns),
             "pictures/drift": pictures.drift_figure(self._filt, self._columns, self._level),
         }
         for tag, figure in figures.items():
@@ -252,7 +255,7 @@ class Monitor:
 
 def _chooses_terms(estimate: "Estimate") -> bool:
     """Whether parameters may come and go from one estimate to the next."""
-    return not estimate.description.startswith(("EnKBF(", "SGD("))
+    return estimate._kind == "terms"
 
 
 def _same(one: "Estimate", other: "Estimate") -> bool:

@@ -1,11 +1,13 @@
-"""The pictures: the answer in brief, the estimate against the delay, and the learned drift.
+"""The pictures: the answer in brief, the estimate against the delay, the learned drift, and a filter's own.
 
 Figures are made without pyplot, so they need no display and leave the caller's own plots alone.
 """
 
 import io
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +19,7 @@ from matplotlib.figure import Figure
 from streams.printable import printable
 from torch_enkbf.monitor.summaries import as_array
 from torch_enkbf.reports import axes as draw
+from torch_enkbf.reports.panels import sheet
 from torch_enkbf.reports.plotted import Band
 from torch_enkbf.reports.verdict import remarks, statuses
 
@@ -122,16 +125,15 @@ def drift_figure(filt: Any, columns: Sequence[str] | None = None, level: float =
     return figure
 
 
-def allan_figure(estimate: "Estimate", columns: Sequence[str] | None = None) -> Figure | None:
-    """The data's Allan deviation with each term that ``Modes`` fitted; None for other filters or too little data."""
-    allan = getattr(estimate, "allan", None)
-    if allan is None:
-        return None
-    figure, (axes,) = _panels(1)
-    draw.allan(axes, allan, draw.short(columns[0]) if columns else "x", estimate.time_unit)
-    figure.subplots_adjust(top=0.78)  # room for the legend
-    figure.suptitle(f"The data and the fitted terms ({estimate.status})")
-    return figure
+def own_figures(estimate: "Estimate", columns: Sequence[str] | None = None) -> dict[str, Figure]:
+    """The pictures that only this kind of filter has, such as its modes or its states, by tag."""
+    summary = estimate._summary
+    if columns:
+        summary = replace(summary, labels=replace(summary.labels, columns=tuple(columns)))
+    return {
+        "pictures/" + re.sub(r"\W+", "_", topic.title.lower().removeprefix("the ")): sheet([topic], summary)
+        for topic in estimate._own_topics(summary)
+    }
 
 
 def png(figure: Figure) -> tuple[bytes, int, int]:

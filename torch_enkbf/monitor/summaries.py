@@ -26,22 +26,20 @@ def as_array(value: Any) -> np.ndarray:
 
 
 class Charts:
-    """The parameters that get charts, and their tags.
+    """The parameters and hidden states that get charts, and their tags.
 
     Margin charts match tags as regular expressions from the start. A tag here is like ``estimate/name/mean``,
     with only word characters in the name, so it matches itself and nothing else. TensorBoard opens on the
     first two groups in the alphabet, ``answer`` and ``estimate``, so no other may come before those.
     """
 
-    def __init__(self, names: Sequence[str], shown: Sequence[str], level: float) -> None:
+    def __init__(
+        self, names: Sequence[str], shown: Sequence[str], level: float, states: Sequence[str] = ()
+    ) -> None:
         self.names = tuple(names)
         self._level = level
-        self._tags: dict[int, str] = {}
-        for name in shown:
-            tag = re.sub(r"\W+", "_", name).strip("_")[:64] or "parameter"
-            while tag in self._tags.values():
-                tag += "_"
-            self._tags[self.names.index(name)] = tag
+        self._tags = dict(zip(map(self.names.index, shown), _tags(shown), strict=True))
+        self._state_tags = dict(zip(states, _tags(states), strict=True))
 
     @property
     def positions(self) -> list[int]:
@@ -68,12 +66,17 @@ class Charts:
                 errors.chart.add(title=f"error of {name}").margin.series.add(
                     value=f"{stem}/mean", lower=f"{stem}/lower", upper=f"{stem}/upper"
                 )
-        layout = layout_pb2.Layout(category=[bands, errors] if errors.chart else [bands])
+        states = layout_pb2.Category(title=f"States {intervals}")
+        for name, tag in self._state_tags.items():
+            states.chart.add(title=printable(name)).margin.series.add(
+                value=f"states/{tag}/mean", lower=f"states/{tag}/lower", upper=f"states/{tag}/upper"
+            )
+        layout = layout_pb2.Layout(category=[each for each in (bands, errors, states) if each.chart])
         return _string("custom_scalars__config__", "custom_scalars", layout.SerializeToString())
 
     def scalars(self, estimate: "Estimate", truth: Mapping[str, float], throughput: float | None) -> Summary:
         summary = Summary()
-        pairs = [*self._parameters(estimate, truth), *_health(estimate)]
+        pairs = [*self._parameters(estimate, truth), *self._states(estimate), *_health(estimate)]
         for tag, value in (*pairs, ("stream/samples_per_second", throughput)):
             if value is not None and abs(value) <= _FLOAT32_MAX:
                 summary.value.add(tag=tag, simple_value=value)
@@ -102,7 +105,9 @@ class Charts:
 
     def _parameters(self, estimate: "Estimate", truth: Mapping[str, float]) -> Iterator[tuple[str, float]]:
         parts = (estimate.mean, estimate.std, *estimate.interval(self._level))
-        table = np.stack([as_array(part) for part in parts]).reshape(4, -1, len(self.names))
+        table = np.stack([as_array(part) for part in parts]).reshape(
+            4, len(estimate._diagnoses), len(self.names)
+        )
         for place, (i, tag) in enumerate(self._tags.items()):
             # An infinite deviation marks a mean that is only a placeholder.
             streams = table[:, ~np.isinf(table[1, :, i]), i]
@@ -119,6 +124,22 @@ class Charts:
                     yield f"truth/{tag}/value", true
                     for part, value in zip(("mean", "lower", "upper"), values[[0, 2, 3]], strict=True):
                         yield f"truth/{tag}/error/{part}", value - true
+
+    def _states(self, estimate: "Estimate") -> Iterator[tuple[str, float | None]]:
+        each = [one._states(self._level) for one in estimate._streams()] if self._state_tags else []
+        for name, tag in self._state_tags.items():
+            for part in ("mean", "lower", "upper"):
+                yield f"states/{tag}/{part}", typical([getattr(own[name], part) for own in each if own])
+
+
+def _tags(names: Sequence[str]) -> list[str]:
+    tags: list[str] = []
+    for name in names:
+        tag = re.sub(r"\W+", "_", name).strip("_")[:64] or "parameter"
+        while tag in tags:
+            tag += "_"
+        tags.append(tag)
+    return tags
 
 
 def text(tag: str, content: str) -> Summary:
@@ -156,7 +177,8 @@ def typical(value: Any) -> float | None:
 
 
 def _health(estimate: "Estimate") -> Iterator[tuple[str, float | None]]:
-    yield from _matrix("noise/diffusion", estimate.diffusion)
+    if estimate._kind != "equations":  # whose parameters give the noises
+        yield from _matrix("noise/diffusion", estimate.diffusion)
     yield from _matrix("noise/rough_path", estimate.rough_path)
     each = statuses(estimate)
     yield "answer/settled_and_checked", each.count("settled") / len(each)

@@ -12,6 +12,7 @@ from torch_enkbf.reports.summary import Summary
 
 _MOST_COLUMNS, _MOST_STATES, _MOST_LAGS = 3, 6, 40
 _MOST_VALUES = 1500  # rows with values that are drawn against the time; more would only blot each other out
+_VAGUE = 30  # times the usual width of a band
 _DENSE = 400  # rows; more are drawn as pixels, which keeps a page small
 
 
@@ -103,15 +104,19 @@ def _band(
 ) -> None:
     at, dense = draw.time_axis(axes, t, labels, name)(t), len(t) > _DENSE
     known = np.isfinite(mean + std)
+    if known.any():  # a track begins with vague states, of which nothing is to be drawn
+        known &= std <= _VAGUE * np.quantile(std[known], 0.9, method="lower")
     at_known, mean, reach = at[known], mean[known], draw.NORMAL_95 * std[known]
     axes.fill_between(
         at_known, mean - reach, mean + reach, color=draw.FIT, alpha=0.22, lw=0, rasterized=dense
     )
     axes.plot(at_known, mean, color=draw.FIT, lw=0.9, label=f"{line}, 95% band")
     if y is not None:
-        axes.plot(at, y, ".", ms=2.5 if dense else 4, mew=0, color=draw.DATA, label="data", rasterized=dense)
+        axes.plot(
+            at, y, ".", ms=3.2 if dense else 4.5, mew=0, color=draw.DATA, label="data", rasterized=dense
+        )
     if known.any():
-        # A track begins with a vague state, whose band would flatten all the rest.
+        # A few wide bands, as in a gap, must not flatten all the rest.
         usual = reach <= 4 * np.quantile(reach, 0.9, method="lower")
         ends = np.concatenate([(mean - reach)[usual], (mean + reach)[usual], [] if y is None else y])
         low, high = np.nanmin(ends), np.nanmax(ends)
@@ -122,7 +127,7 @@ def _band(
 
 def _over_time(axes: Any, t: np.ndarray, z: np.ndarray, name: str, labels: Labels) -> None:
     at, dense = draw.time_axis(axes, t, labels, f"{name}, in deviations")(t), len(t) > _DENSE
-    axes.plot(at, z, ".", ms=2.5 if dense else 4, mew=0, color=draw.DATA, rasterized=dense)
+    axes.plot(at, z, ".", ms=3.2 if dense else 4.5, mew=0, color=draw.DATA, rasterized=dense)
     for end in (-draw.NORMAL_95, draw.NORMAL_95):
         axes.axhline(end, color=draw.FIT, ls="--", lw=1)
 

@@ -186,8 +186,9 @@ def facts(summary: Summary) -> dict[str, str]:
         "mean diffusion" if summary.noise else "diffusion": _matrix(summary.diffusion) + per,
         "samples": f"{summary.samples:,}{of} over {span}{delay}",
     }
-    # The equations' parameters give their noises, and a smooth series has none.
-    if summary.of_equations or (summary.of_terms and not summary.diffusion[0][0]):
+    # The table may give the noises already, and a smooth series has none.
+    listed = summary.of_equations or (summary.states and "diffusion" in summary.parameters)
+    if listed or (summary.of_terms and not summary.diffusion[0][0]):
         del found["diffusion"]
     if summary.stride > 1:
         found["values used"] = (

@@ -330,9 +330,9 @@ def test_advice_is_shown_as_text_and_on_the_card(tmp_path, estimates, monkeypatc
     assert status == "settled, with a warning" and "$wave$" in notes
 
 
-def test_a_filter_that_chooses_its_terms_may_change_its_parameters(tmp_path, estimates):
-    one = replace(estimates[-2], names=("rate_1",), description="Modes()")
-    two = replace(estimates[-1], names=("friction_1",), description="Modes()")
+def test_a_filter_that_chooses_its_terms_may_change_its_parameters(tmp_path, estimates, monkeypatch):
+    monkeypatch.setattr(enkbf.Estimate, "_kind", "terms")
+    one, two = replace(estimates[-2], names=("rate_1",)), replace(estimates[-1], names=("friction_1",))
     run = logged(tmp_path, [one, two], truth={"friction_1": 1.0}, filt=object(), pictures=True)
     assert steps(run["estimate/rate_1/mean"]) == [95_000]
     assert steps(run["estimate/friction_1/mean"]) == steps(run["truth/friction_1/value"]) == [100_000]
