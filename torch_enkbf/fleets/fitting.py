@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.filters.base import Filter
+from torch_enkbf.filters.state_space import StateSpace
 
 NO_ROWS = "no row could be used; check that it has numbers in the --columns"
 
@@ -85,27 +86,56 @@ class Fitter:
                     stack.callback(getattr(source, "close", lambda: None))
                 whole = isinstance(source, Tensor | np.ndarray) or is_frame(source)
                 chunks = [(source, None)] if whole else source
-                filt = self._fed(chunks, lambda: task.start or start_of(source))
+                filt = self._fed(
+                    chunks, lambda: task.start or start_of(source), lambda: task.facts or facts_of(source)
+                )
                 row = _row(filt, task.facts or facts_of(source))
                 return Outcome(row, pack(filt.state_dict()) if self._keep_state else None)
         except Exception as error:  # whatever is wrong with one source, the others go on
             return Outcome(error=explain(error, task.data))
 
-    def _fed(self, chunks: Iterable[tuple[Any, ...]], start: Callable[[], float]) -> Filter:
-        filt = None
-        for x, t, *inputs in chunks:
+    def _fed(
+        self,
+        chunks: Iterable[tuple[Any, ...]],
+        start: Callable[[], float],
+        facts: Callable[[], dict[str, Any]],
+    ) -> Filter:
+        filt, shared = None, False
+        for x, t, *beside in chunks:
             if filt is None:
                 dim = np.shape(x)[-1] if np.ndim(x) > 1 else 1
                 if dim not in self._filters:
                     self._filters[dim] = self.new_filter(dim)
                 filt = self._filters[dim]
                 filt.reset()
-                filt.label(origin=0.0 if filt.needs.time and start() else None)
-            # Dated sources count from their own first rows, but a cycle or a trend needs one time axis for all.
-            filt.update(x, t + start() if filt.needs.time and t is not None and start() else t, *inputs)
+                if self._keep_state and isinstance(filt, StateSpace):
+                    filt.merge(filt)  # which says why it cannot be pooled
+                _check_order(names := names_of(filt), facts)
+                # Dated sources count from their own first rows, but a cycle or a trend needs one time axis for all.
+                # In a user's equations, t stays what it is for one source alone.
+                shared = filt.needs.time and not names
+                filt.label(origin=0.0 if shared and start() else None)
+            filt.update(x, t + start() if shared and t is not None and start() else t, *beside)
         if filt is None:
             raise ValueError(NO_ROWS)
         return filt
+
+
+def names_of(filt: Any) -> dict[str, tuple[str, ...]]:
+    """Return the ``columns`` and ``inputs`` that a user's equations name; nothing for any other filter."""
+    if not (isinstance(filt, StateSpace) and filt.estimate(warn=False)._kind == "equations"):
+        return {}
+    return {"columns": filt.equations.columns, "inputs": filt.equations.inputs}
+
+
+def _check_order(names: dict[str, tuple[str, ...]], facts: Callable[[], dict[str, Any]]) -> None:
+    """Chunks go by position, so a source that was opened without the equations' names may have them crossed."""
+    for key, own in names.items():
+        theirs = facts().get(key, ())
+        if any(name in own and name != wanted for name, wanted in zip(theirs, own, strict=False)):
+            raise ValueError(
+                f"its {key} are {', '.join(theirs)}; open it with {key}={list(own)}, as the equations have them"
+            )
 
 
 def facts_of(source: Any) -> dict[str, Any]:
@@ -113,6 +143,7 @@ def facts_of(source: Any) -> dict[str, Any]:
     report = getattr(source, "report", None)
     return {
         "columns": list(getattr(report, "columns", ())),
+        "inputs": list(getattr(report, "inputs", ())),
         "time_unit": getattr(report, "time_unit", None),
         "warnings": list(getattr(report, "warnings", ())),
     }
@@ -139,7 +170,9 @@ def explain(error: Exception, source: Any) -> str:
 
 
 def _row(filt: Filter, facts: dict[str, Any]) -> dict[str, Any]:
-    row = filt.estimate(warn=False).to_dict()
+    row = (estimate := filt.estimate(warn=False)).to_dict()
+    if estimate._kind == "equations":  # whose parameters give the noises
+        del row["diffusion"]
     if not row["samples"]:
         raise ValueError(NO_ROWS)
     stated = {key: value for key, value in facts.items() if value}

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch_enkbf.filters.enkbf import EnKBF
 from torch_enkbf.filters.modes import Modes
+from torch_enkbf.filters.state_space import StateSpace
 from torch_enkbf.fleets.fitting import Fitter, unpack
 from torch_enkbf.fleets.record import Record
 
@@ -13,7 +14,7 @@ from torch_enkbf.fleets.record import Record
 def check_poolable(fitter: Fitter, dim: int) -> None:
     """Refuse a filter that cannot be merged, before the work and not after it."""
     filt = fitter.new_filter(dim)
-    if not isinstance(filt, EnKBF | Modes):
+    if not isinstance(filt, EnKBF | Modes | StateSpace):  # the last says itself why not
         raise ValueError(f"{type(filt).__name__} keeps no sums to pool; use an EnKBF")
     filt.merge(fitter.new_filter(dim))
 

@@ -16,13 +16,14 @@ import numpy as np
 import pyarrow as pa
 from torch import Tensor
 
+from streams.options import Expected
 from torch_enkbf import __version__
 from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.enkbf import EnKBF
 from torch_enkbf.filters.modes import Modes
 from torch_enkbf.fleets import pooling, stamps, table, tracks
 from torch_enkbf.fleets.files import find_files, text_of
-from torch_enkbf.fleets.fitting import Fitter, Key, Task, explain
+from torch_enkbf.fleets.fitting import Fitter, Key, Task, explain, names_of
 from torch_enkbf.fleets.record import Record, open_record
 from torch_enkbf.fleets.workers import check_workers, run_jobs
 from torch_enkbf.models.base import Model
@@ -77,7 +78,8 @@ def fleet(
         filt: The filter to copy, without its data; or a function from the number of columns to a filter.
         sources: Paths, folders or patterns such as ``"data/*.csv"``. Or, without ``open``, a dict from names to
             sources of ``(x, t)`` chunks, or to arrays whose rows are the filter's ``dt`` apart.
-        open: Makes a source of a path, as ``streams.open`` does. It is given ``options``.
+        open: Makes a source of a path, as ``streams.open`` does. It is given ``options``, and by default the
+            ``columns`` and ``inputs`` that the equations of a ``StateSpace`` name.
         out: A .csv or .parquet file for the table. A later call with the same file skips what is done.
         pool: Also merge the sums of all rows into one estimate.
         group_by: The column that tells the tracks of a file apart. ``open(path, group_by=...)`` must then yield
@@ -93,6 +95,10 @@ def fleet(
     check_workers(workers, scheduler)
     options = {name: value for name, value in options.items() if name != "tracks" or value is not None}
     grouped = group_by is not None or "tracks" in options
+    if isinstance(filt, Filter):
+        filt = Fitter(filt, None, pool).new_filter(filt.dim)
+    if open is not None and "tracks" not in options:  # whole tracks have no names to match
+        options = _named_columns(filt, open) | options
     opener = _opener(open, options if group_by is None else {**options, "group_by": group_by})
     path = None if out is None else Path(out).expanduser()
     if path is not None:
@@ -100,8 +106,6 @@ def fleet(
     named = _named(sources, opener, path)
     if isinstance(filt, Model) or not callable(filt):
         raise TypeError(f"filt must be an EnKBF, an SGD, or a function that builds one, not {filt!r}")
-    if isinstance(filt, Filter):
-        filt = Fitter(filt, None, pool).new_filter(filt.dim)
     fitter = Fitter(filt, opener, pool)
     if pool and isinstance(filt, Filter):
         pooling.check_poolable(fitter, filt.dim)
@@ -134,6 +138,16 @@ def fleet(
             table.write_table(rows, path)
     estimate = None if pooled is None else pooled.estimate()
     return FleetResult(rows, estimate, pooled, len(record.errors), record.reused)
+
+
+def _named_columns(filt: Any, open: Callable[..., Any]) -> dict[str, Any]:
+    """Return the options that find the columns of a user's equations by name, if ``open`` takes such."""
+    options = {key: Expected(names) for key, names in names_of(filt).items() if names}
+    try:
+        inspect.signature(open).bind_partial(**options)
+    except (TypeError, ValueError):
+        return {}
+    return {key: names for key, names in options.items() if key not in getattr(open, "keywords", ())}
 
 
 def _opener(open: Callable[..., Any] | None, options: dict[str, Any]) -> Callable[..., Any] | None:

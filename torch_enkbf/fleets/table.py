@@ -61,8 +61,9 @@ def _figures(row: dict[str, Any]) -> dict[str, float | None]:
         for name, parts in row.get("parameters", {}).items()
         for part, value in parts.items()
     }
-    for name, parts in row.get("noise", {}).items():
-        figures |= {f"noise:{name}_{part}": value for part, value in parts.items()}
+    for key, prefix in (("noise", "noise"), ("states", "state")):
+        for name, parts in row.get(key, {}).items():
+            figures |= {f"{prefix}:{name}_{part}": value for part, value in parts.items()}
     diffusion = row.get("diffusion", ())
     if len(diffusion) == 1:
         return figures | {"diffusion": diffusion[0][0]}

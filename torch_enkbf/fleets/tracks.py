@@ -59,7 +59,7 @@ class _Gathered:
     def __init__(self) -> None:
         self._database = sqlite3.connect("")
         self._database.execute("CREATE TABLE chunks (track, x, t)")
-        self._dim, self._inputs = 1, 0
+        self._widths = [1]  # of x, and of any inputs and errors
         self._labels: dict[str, Any] = {}
         self.starts: dict[str, float] = {}
         self.sizes: dict[str, int] = {}
@@ -86,12 +86,15 @@ class _Gathered:
         self.errors[text_of(label)] = error.with_traceback(None)
 
     def _packed(self, item: tuple[Any, Sequence[Any]]) -> tuple[str, bytes, bytes | None]:
-        label, (x, t, *inputs) = text_of(item[0]), item[1]
+        label, (x, t, *beside) = text_of(item[0]), item[1]
         self._labels[label], x = item[0], np.asarray(x, np.float64)
-        self._dim = x.shape[-1] if x.ndim > 1 else 1
-        if inputs:  # They are kept as further columns.
-            x = np.column_stack([x, np.asarray(inputs[0], np.float64)])
-            self._inputs = x.shape[1] - self._dim
+        parts = [
+            x,
+            *(np.empty((len(x), 0)) if part is None else np.asarray(part, np.float64) for part in beside),
+        ]
+        self._widths = [part.shape[-1] if part.ndim > 1 else 1 for part in parts]
+        if beside:  # They are kept as further columns.
+            x = np.column_stack(parts)
         self.sizes[label] = self.sizes.get(label, 0) + x.nbytes
         return label, x.tobytes(), None if t is None else np.asarray(t, np.float64).tobytes()
 
@@ -105,9 +108,9 @@ class _Gathered:
                 t += row[1] or b""
             if not x:
                 return
-            values = np.frombuffer(x).reshape(-1, self._dim + self._inputs)
-            chunk = values[:, : self._dim], np.frombuffer(t) if t else None
-            yield (*chunk, values[:, self._dim :]) if self._inputs else chunk
+            table = np.frombuffer(x).reshape(-1, sum(self._widths))
+            values, *beside = np.hsplit(table, np.cumsum(self._widths[:-1], dtype=int))
+            yield values, np.frombuffer(t) if t else None, *(part if part.size else None for part in beside)
 
 
 def _takes(function: Callable[..., Any], keyword: str) -> bool:
