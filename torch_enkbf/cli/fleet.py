@@ -12,7 +12,7 @@ import typer
 import torch_enkbf as enkbf
 from torch_enkbf.cli import report, terminal
 from torch_enkbf.cli.cycles import names_calendar
-from torch_enkbf.cli.models import blame_model_file, model_file, scale_warning
+from torch_enkbf.cli.models import blame_model_file, model_file, parse_equations, scale_warning
 from torch_enkbf.cli.options import Fitting, Json, Quiet, Reading, Report, Select, flag
 from torch_enkbf.cli.progress import Progress
 from torch_enkbf.cli.selecting import selected
@@ -78,9 +78,12 @@ def fleet(
     report.check_page(page)
     if reading.time_unit is None and any(map(names_calendar, fitting.cycle or ())):
         reading = replace(reading, time_unit=_first_unit(files, fleeting, reading))
-    build = _Builder.checked(fitting, fitting.forcing(reading.time_unit))
+    build = _Builder.checked(fitting, fitting.forcing(reading.time_unit), fleeting.pool)
     if select and not fleeting.pool:
         raise ValueError("--select chooses the terms of the pooled estimate; add --pool")
+    keywords = fitting.source_keywords()
+    if fleeting.tracks is not None:  # whole tracks have no names to match
+        keywords = {key: value for key, value in keywords.items() if not isinstance(value, tuple)}
     try:
         with Progress(quiet=quiet) as bar:
 
@@ -93,8 +96,7 @@ def fleet(
                 fleeting.opener(),
                 progress=count,
                 **vars(fleeting),
-                **reading.keywords(),
-                **fitting.source_keywords(),
+                **keywords | reading.keywords(),
             )
     except KeyboardInterrupt:
         terminal.warn("stopped; run the same command again to go on from here")
@@ -132,15 +134,22 @@ class _Builder:
     model_file: bytes = b""
 
     @classmethod
-    def checked(cls, fitting: Fitting, forcing: dict[str, Any]) -> "_Builder":
+    def checked(cls, fitting: Fitting, forcing: dict[str, Any], pool: bool) -> "_Builder":
         """Refuse now what would fail for every file, whatever its number of columns."""
         builder, errors = cls(fitting, forcing), []
-        for dim in (1, 2):
+        equations = parse_equations(fitting.model)
+        for dim in [len(equations.columns)] * 2 if equations else (1, 2):
             try:
-                builder(dim)
-                break
+                filt = builder(dim)
             except ValueError as error:
                 errors.append(str(error))
+                continue
+            if pool and isinstance(filt, enkbf.StateSpace):
+                raise ValueError(
+                    "--pool adds up the sums of all rows, and with equations, error bars or an exposure each row's "
+                    "hold only near its own estimate; drop --pool to get a row for each"
+                )
+            break
         if len(errors) == 2 and errors[0] == errors[1]:
             raise ValueError(errors[0])
         text = fitting.model or ""

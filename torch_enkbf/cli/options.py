@@ -20,17 +20,18 @@ _FORCING = "Trend, cycles and inputs"
 _FORMAT = "Format (found unasked where the file is unambiguous)"
 
 
-def _positive(text: str | float) -> float:
-    """A positive, finite number, which may be written as a fraction."""
+def positive(text: str | float, hint: str | None = None) -> float:
+    """A positive, finite number, which may be written as a fraction. `hint` names its flag."""
     top, slash, bottom = str(text).partition("/")
     try:
         value = float(top) / float(bottom if slash else 1)
     except (ValueError, ZeroDivisionError):
         raise typer.BadParameter(
-            f"{text!r} is not a number; write one without a unit, such as 0.02, 2e4 or 1/1500"
+            f"{text!r} is not a number; write one without a unit, such as 0.02, 2e4 or 1/1500",
+            param_hint=hint,
         ) from None
     if not 0 < value < math.inf:
-        raise typer.BadParameter(f"{value:g} is not a positive number")
+        raise typer.BadParameter(f"{value:g} is not a positive number", param_hint=hint)
     return value
 
 
@@ -41,7 +42,7 @@ def flag(panel: str, text: str, *names: str, metavar: str = " ", **settings: Any
 
 def number(panel: str, text: str, *names: str, metavar: str = "TIME") -> Any:
     """A flag that takes a positive number."""
-    return flag(panel, text, *names, metavar=metavar, parser=_positive)
+    return flag(panel, text, *names, metavar=metavar, parser=positive)
 
 
 Address = Annotated[

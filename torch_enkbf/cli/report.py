@@ -1,6 +1,7 @@
 """An estimate as the commands print it. What they share with Python is in ``reports``, which loads slowly."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,13 @@ def advice_lines(estimate: "Estimate") -> list[str]:
 def show_warnings(estimate: "Estimate") -> None:
     for warning in estimate.warnings:
         terminal.warn(warning)
+
+
+def as_counted(read: Any, estimate: "Estimate") -> Any:
+    """A source's report with the filter's counts. Only that heeds --max-gap, and may use a partly filled row."""
+    used = max(read.skipped.get("missing value", 0) - estimate.skipped, 0)
+    skipped = dict(Counter(read.skipped) - Counter({"missing value": used}))
+    return replace(read, rows=read.rows + used, skipped=skipped, outages=estimate.outages)
 
 
 def check_page(path: Path | None) -> None:
@@ -71,6 +79,8 @@ def label(filt: Any, source: Any, logarithms: bool = False) -> None:
     """Give the filter the names, the time unit and the origin of its source."""
     read = source.report
     columns = [f"ln {name}" if logarithms else name for name in source.columns]
+    if filt.labels.columns and all(map(str.isdigit, source.columns)):  # equations name what a table does not
+        columns = filt.labels.columns
     filt.label(columns=columns, time_unit=read.time_unit, origin=read.origin, utc_offset=read.utc_offset)
 
 

@@ -3,7 +3,7 @@
 import math
 import sys
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,7 +12,7 @@ import typer
 import torch_enkbf as enkbf
 from torch_enkbf.cli import boards, report, terminal
 from torch_enkbf.cli.feeding import Feeder
-from torch_enkbf.cli.models import scale_warning
+from torch_enkbf.cli.models import parse_equations, scale_warning
 from torch_enkbf.cli.options import (
     Address,
     CaFile,
@@ -71,7 +71,7 @@ class Output:
     no_tensorboard: Annotated[bool, flag("Output", "Write no TensorBoard run.", "--no-tensorboard")] = False
     plot: Annotated[
         Path | None,
-        flag("Output", "Draw the drift and its band (one or two columns), or the modes.", metavar="FILE"),
+        flag("Output", "Draw the drift (of one or two columns), the modes, or the states.", metavar="FILE"),
     ] = None
     report: Report = None
     select: Select = False
@@ -116,7 +116,7 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
         if output.select:
             check_selectable(filt)
         if output.plot is not None:
-            _check_plot(output.plot, source.dim)
+            _check_plot(output.plot, source.dim, fitting.model)
 
         checkpoint = None
         if running.checkpoint is not None:
@@ -194,8 +194,7 @@ def _consume(
 
 
 def _present(estimate: "Estimate", filt: Any, source: Any, axes: list[str], output: Output) -> None:
-    # The filter's count is the one that matters, and only it heeds --max-gap.
-    read = replace(source.report, outages=estimate.outages)
+    read = report.as_counted(source.report, estimate)
     if output.json or output.json_lines:
         result = {**estimate.to_dict(), "source": read.to_dict()}
         terminal.write_json({"event": "result", **result} if output.json_lines else result)
@@ -212,9 +211,11 @@ def _present(estimate: "Estimate", filt: Any, source: Any, axes: list[str], outp
     if output.report is not None:
         report.write_page(output.report, estimate, read)
     if output.plot is not None:
-        from torch_enkbf.monitor.pictures import allan_figure, drift_figure
+        from torch_enkbf.monitor.pictures import drift_figure
+        from torch_enkbf.reports.panels import sheet
 
-        figure = allan_figure(estimate, axes) or drift_figure(filt, axes)
+        own = estimate._own_topics(estimate._summary)
+        figure = sheet(own, estimate._summary) if own else drift_figure(filt, axes)
         if figure is None:
             terminal.warn(f"too little data to draw, so {output.plot} is not written")
         else:
@@ -231,9 +232,9 @@ def _check_flags(running: Running, output: Output) -> None:
         raise ValueError("--checkpoint-every needs a file to save to; add --checkpoint FILE")
 
 
-def _check_plot(path: Path, dim: int) -> None:
+def _check_plot(path: Path, dim: int, model: str | None = None) -> None:
     """Before the run, not after it."""
-    if dim > 2:
+    if dim > 2 and not parse_equations(model):
         raise ValueError(f"--plot draws the drift of one or two columns, not {dim}; pick them with --columns")
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot writes .png, .pdf or .svg; rename {path}")

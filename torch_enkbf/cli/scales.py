@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import torch_enkbf as enkbf
 from torch_enkbf.cli import report, terminal
 from torch_enkbf.cli.feeding import Feeder
+from torch_enkbf.cli.models import parse_equations
 from torch_enkbf.cli.options import Address, CaFile, Json, Modelling, Quiet, Reading, flag
 from torch_enkbf.cli.progress import Progress
 from torch_enkbf.cli.resuming import StopSignals, await_columns
@@ -36,6 +37,11 @@ def scales(
     """Show how the data and the estimate depend on the time scale, and suggest a step."""
     if not no_plot and (plot.suffix.lower() not in (".png", ".pdf", ".svg") or not plot.parent.is_dir()):
         raise ValueError(f"cannot draw {plot}; give --plot a .png, .pdf or .svg file in a folder that exists")
+    if parse_equations(modelling.model):
+        raise ValueError(
+            "scales takes a drift at each scale, and equations choose their own step: use run, which says what it "
+            "chose, or drop --model to see the scales of the data"
+        )
     with StopSignals() as signals, reading.open(address, ca_file=ca_file) as source:
         if not await_columns(source, signals):
             return

@@ -11,7 +11,11 @@ if TYPE_CHECKING:
 def check_selectable(filt: Any) -> None:
     """Refuse a filter that has no terms to select, before the run and not after it."""
     if not hasattr(filt, "select"):
-        raise ValueError("--select is for a drift; --model modes chooses its own terms, so drop --select")
+        why = {
+            "terms": "--model modes chooses its own terms",
+            "equations": "equations keep the terms that they are written with",
+        }.get(filt.estimate(warn=False)._kind, "with --errors or --exposure all terms are kept")
+        raise ValueError(f"--select is for a drift; {why}, so drop --select")
     filt.select()
 
 

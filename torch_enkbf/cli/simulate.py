@@ -1,5 +1,6 @@
 """``torch-enkbf simulate``: write a path whose true parameters are known."""
 
+import itertools
 import math
 import sys
 import time
@@ -12,7 +13,8 @@ from typing import Annotated, Any
 import typer
 
 from torch_enkbf.cli import terminal
-from torch_enkbf.cli.options import Quiet, flag, number
+from torch_enkbf.cli.models import parse_equations
+from torch_enkbf.cli.options import Quiet, flag, number, positive
 
 # Each system's source, the argument that --theta sets, and whether it has a fast scale.
 _SYSTEMS = {
@@ -28,10 +30,17 @@ _TICK_SECONDS = 0.05
 
 
 def simulate(
-    system: Annotated[str, typer.Argument(metavar="SYSTEM", help=", ".join(_SYSTEMS) + ".")] = "two-scale",
+    system: Annotated[
+        str, typer.Argument(metavar="SYSTEM", help=", ".join(_SYSTEMS) + ", or FILE.toml.")
+    ] = "two-scale",
     theta: Annotated[
-        float, number("Path", "The system's parameter; for ou, the rate.", metavar="VALUE")
-    ] = 1.0,
+        str | None,
+        flag(
+            "Path",
+            "The system's parameter, by default 1; for ou, the rate. For equations, NAME:VALUE,...",
+            metavar="VALUE",
+        ),
+    ] = None,
     jump: Annotated[
         str | None, flag("Path", "Change the parameter to VALUE at TIME.", metavar="VALUE@TIME")
     ] = None,
@@ -45,7 +54,12 @@ def simulate(
         list[str] | None, flag("Forcing", "Add a wave; may be repeated.", metavar="PERIOD:AMPLITUDE")
     ] = None,
     inputs: Annotated[
-        str | None, flag("Forcing", "Add inputs that switch between 0 and 1.", metavar="NAME:GAIN,...")
+        str | None,
+        flag(
+            "Forcing",
+            "Add inputs that switch between 0 and 1. For equations, NAME:LOW:HIGH,... or a file.",
+            metavar="NAME:GAIN,...",
+        ),
     ] = None,
     dwell: Annotated[float, number("Forcing", "The mean time between an input's switches.")] = 5.0,
     duration: Annotated[
@@ -57,6 +71,16 @@ def simulate(
         number("Path", "The step between rows; by default 0.001, or 0.0001 for advection-diffusion."),
     ] = None,
     seed: Annotated[int, flag("Path", "Which path.", metavar="N", min=0)] = 0,
+    start: Annotated[
+        str | None,
+        flag("Equations", "The first states; by default from initial, or 0.", metavar="NAME:VALUE,..."),
+    ] = None,
+    states: Annotated[
+        bool, flag("Equations", "Write the hidden states too, as true_NAME.", "--states")
+    ] = False,
+    time_unit: Annotated[
+        str | None, flag("Equations", "The equations' unit of time, for a file of inputs.", metavar="UNIT")
+    ] = None,
     out: Annotated[
         Path | None,
         flag(
@@ -73,6 +97,8 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """Write a path whose true parameters are known."""
+    import numpy as np
+
     import streams
 
     out = None if out == Path("-") else out
@@ -83,18 +109,70 @@ def simulate(
         raise ValueError(
             f"a {ending} file cannot be read until it ends; write a paced or endless path to .csv"
         )
-    dt = dt or (1e-4 if system == "advection-diffusion" else 1e-3)
-    duration = 200_000 * dt if duration is None else duration
-    source = _source(
-        system,
-        _schedule(theta, jump),
-        diffusion,
-        epsilon,
-        duration=None if duration == math.inf else duration,
-        dt=dt,
-        seed=seed,
-        chunk_size=None if speed is None else max(1, round(min(speed * _TICK_SECONDS / dt, 65536))),
-    )
+    step = dt or (1e-4 if system == "advection-diffusion" else 1e-3)
+    length = 200_000 * step if duration is None else duration
+    if equations := parse_equations(system):
+        from torch_enkbf.cli import equation_paths as paths
+
+        unusable = {"jump": jump, "diffusion": diffusion, "epsilon": epsilon, "slope": slope, "cycle": cycle}
+        _refuse(unusable, "does not apply to equations; write it into their formulas, which may use t")
+        if not length > 0:
+            raise ValueError("--duration must be positive")
+        parameters, first = (
+            {name: value for name, (value,) in paths.by_name(*given).items()}
+            for given in (("--theta", theta, equations.names), ("--start", start, equations.states))
+        )
+        source: Any = paths.EquationPath(equations, parameters, first, noise or 0.0, states, seed)
+        if equations.inputs and inputs and Path(inputs).is_file():
+            courses: Any = paths.recorded(
+                inputs, equations.inputs, duration or math.inf, dt=dt, time_unit=time_unit
+            )
+            rows, step = len(courses[0][0]), math.nan
+        else:
+            _refuse({"time-unit": time_unit}, "is for a file of --inputs; drop it")
+            given = paths.by_name("--inputs", inputs, equations.inputs, most=2)
+            levels = [[0.0, *given.get(name, [1.0])][-2:] for name in equations.inputs]
+            rows = math.inf if length == math.inf else math.floor(length / step + 1e-9) + 1
+            courses = paths.switching(levels, dwell, step, rows, seed)
+        names, blocks = source.names, source.blocks(courses)
+        blocks = itertools.chain([next(blocks)], blocks)  # so that a path that fails at once leaves no file
+    else:
+        _refuse({"start": start, "states": states, "time-unit": time_unit}, "is for FILE.toml; drop it")
+        settings = {"duration": None if length == math.inf else length, "dt": step, "seed": seed}
+        source = _source(system, _schedule(theta, jump), diffusion, epsilon, **settings)
+        source, names = _forced(system, source, slope, cycle, inputs, dwell)
+        if noise is not None:
+            source = streams.SensorNoise(source, noise)
+        rows, blocks = source.samples, (np.column_stack([t, x, *u]) for x, t, *u in source)
+    blocks = _paced(blocks, step, speed)
+    if out is None:
+        with terminal.writing_output():
+            _write_csv(sys.stdout.buffer, names, blocks)
+    else:
+        try:
+            _write_file(out, ending, names, blocks, rows)
+        except OSError as error:
+            raise ValueError(
+                f"cannot write {out}: {error.strerror}; check the folder and the free space"
+            ) from None
+    if not quiet:
+        truth = ", ".join(f"{name} = {value:g}" for name, value in source.truth.items())
+        terminal.note(
+            f"wrote {source.samples:,} rows of {len(names)} columns; true at the start: {truth or 'no parameters'}"
+        )
+
+
+def _refuse(flags: dict[str, Any], why: str) -> None:
+    if given := [name for name, value in flags.items() if value]:
+        raise ValueError(f"--{given[0]} {why}")
+
+
+def _forced(
+    system: str, source: Any, slope: float | None, cycle: list[str] | None, inputs: str | None, dwell: float
+) -> tuple[Any, list[str]]:
+    """The source under its forcing, and the names of its columns."""
+    import streams
+
     names = ["t", *(["x", "y"][: source.dim] if source.dim <= 2 else (f"x_{i}" for i in range(source.dim)))]
     if slope or cycle or inputs:
         if system not in ("ou", "two-scale"):
@@ -106,29 +184,14 @@ def simulate(
             raise ValueError(f"{form}; a name is one word, and not {' or '.join(names)}")
         source = streams.Forced(source, slope=slope or 0.0, cycles=cycles, inputs=gains, dwell=dwell)
         names += gains
-    if noise is not None:
-        source = streams.SensorNoise(source, noise)
-    blocks = _blocks(source, speed)
-    if out is None:
-        with terminal.writing_output():
-            _write_csv(sys.stdout.buffer, names, blocks)
-    else:
-        try:
-            _write_file(out, ending, names, blocks, source.samples)
-        except OSError as error:
-            raise ValueError(
-                f"cannot write {out}: {error.strerror}; check the folder and the free space"
-            ) from None
-    if not quiet:
-        truth = ", ".join(f"{name} = {value:g}" for name, value in source.truth.items())
-        terminal.note(f"wrote {source.samples:,} rows of {len(names)} columns; true at the start: {truth}")
+    return source, names
 
 
 def _source(system: str, theta: Any, diffusion: float | None, epsilon: float | None, **settings: Any) -> Any:
     import streams
 
     if system not in _SYSTEMS:
-        raise ValueError(f"unknown system {system}; choose from {', '.join(_SYSTEMS)}")
+        raise ValueError(f"unknown system {system}; choose from {', '.join(_SYSTEMS)}, or FILE.toml")
     kind, parameter, has_fast_scale = _SYSTEMS[system]
     if epsilon is not None:
         if not has_fast_scale:
@@ -143,9 +206,10 @@ def _source(system: str, theta: Any, diffusion: float | None, epsilon: float | N
     return getattr(streams, kind)(**{parameter: theta}, **settings)
 
 
-def _schedule(theta: float, jump: str | None) -> Any:
+def _schedule(text: str | None, jump: str | None) -> Any:
     import streams
 
+    theta = positive(1 if text is None else text, "'--theta'")
     if jump is None:
         return theta
     try:
@@ -165,25 +229,32 @@ def _pairs(texts: list[str], key: Callable[[str], Any], form: str) -> dict[Any, 
     return pairs
 
 
-def _blocks(source: Any, speed: float | None) -> Iterator[Any]:
-    """Arrays with the time as their first column, each when its last row is due."""
+def _paced(blocks: Iterable[Any], dt: float, speed: float | None) -> Iterator[Any]:
+    """Arrays with the time as their first column, each when its last row is due. `dt` is NaN if it varies."""
     import numpy as np
 
     # 0.009, not 0.009000000000000001.
-    decimals = -int(Decimal(repr(source.dt)).as_tuple().exponent)
-    start = None
-    for x, t, *inputs in source:
-        start = start or time.monotonic()
-        if speed is not None:
-            time.sleep(max(0.0, start + float(t[-1]) / speed - time.monotonic()))
-        yield np.column_stack([t.numpy().round(decimals) if decimals <= 12 else t.numpy(), x, *inputs])
+    decimals = 99 if math.isnan(dt) else -int(Decimal(repr(dt)).as_tuple().exponent)
+    zero = None
+    for block in blocks:
+        if decimals <= 12:
+            block[:, 0] = block[:, 0].round(decimals)
+        if speed is None:
+            yield block
+            continue
+        due = block[:, 0] / speed
+        zero = time.monotonic() - due[0] if zero is None else zero
+        for part in np.split(block, np.flatnonzero(np.diff(due // _TICK_SECONDS)) + 1):
+            time.sleep(max(0.0, zero + part[-1, 0] / speed - time.monotonic()))
+            yield part
 
 
 def _write_csv(file: Any, names: list[str], blocks: Iterable[Any]) -> None:
     import pyarrow as pa
     from pyarrow import csv
 
-    file.write(",".join(names).encode() + b"\n")
+    cells = ('"' + name.replace('"', '""') + '"' if set(name) & set(',"') else name for name in names)
+    file.write(",".join(cells).encode() + b"\n")
     for block in blocks:
         text = pa.BufferOutputStream()
         csv.write_csv(pa.table(list(block.T), names=names), text, csv.WriteOptions(include_header=False))

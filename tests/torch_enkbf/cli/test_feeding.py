@@ -1,5 +1,6 @@
 import itertools
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -48,3 +49,15 @@ def test_rows_that_trickle_in_are_estimated_within_half_a_second(monkeypatch):
     assert list(feeder.feed(range(0), range(0))) == [10_001]
     now[0] = 5.0
     assert list(feeder.feed(range(0), range(0))) == []
+
+
+def test_what_the_caller_spends_on_estimates_counts_toward_their_share(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(feeding.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(feeding.time, "thread_time", lambda: now[0] - waited)
+    feeder, waited = feeding.Feeder(Recorder()), 0.0
+    for row in range(2000):
+        now[0], waited = now[0] + 0.1, waited + 0.1
+        for _ in feeder.feed(range(row, row + 1), range(row, row + 1)):
+            now[0] += 1.0
+    assert now[0] - waited == pytest.approx(0.1 * now[0], abs=3)
