@@ -41,13 +41,13 @@ def switching(
     levels: Sequence[Sequence[float]], dwell: float, dt: float, rows: float, seed: int
 ) -> Iterator[Course]:
     """Yield inputs that each switch between its two `levels` at random, after `dwell` on average."""
-    random, (low, high) = np.random.default_rng([seed, 1]), np.reshape(levels, (-1, 2)).T
+    random, (low, high) = np.random.default_rng([seed, 1]), np.array(levels, float).reshape(-1, 2).T
     on = random.integers(2, size=(1, len(levels)))
     chance = -math.expm1(-2 * dt / dwell) / 2  # of an odd number of switches in a step
     for first in itertools.takewhile(lambda first: first < rows, itertools.count(0, _BLOCK)):
         t = dt * np.arange(first, min(first + _BLOCK, rows))
         on = (on[-1] + (random.random((len(t), len(levels))) < chance).cumsum(0)) % 2
-        yield t, np.where(on, high, low)
+        yield t, np.asarray(np.where(on, high, low))
 
 
 def recorded(path: str, names: Sequence[str], duration: float, **options: Any) -> list[Course]:

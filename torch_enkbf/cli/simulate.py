@@ -110,6 +110,7 @@ def simulate(
             f"a {ending} file cannot be read until it ends; write a paced or endless path to .csv"
         )
     step = dt or (1e-4 if system == "advection-diffusion" else 1e-3)
+    rows: Any  # infinite for an endless path
     length = 200_000 * step if duration is None else duration
     if equations := parse_equations(system):
         from torch_enkbf.cli import equation_paths as paths

@@ -112,9 +112,7 @@ def _band(
     )
     axes.plot(at_known, mean, color=draw.FIT, lw=0.9, label=f"{line}, 95% band")
     if y is not None:
-        axes.plot(
-            at, y, ".", ms=3.2 if dense else 4.5, mew=0, color=draw.DATA, label="data", rasterized=dense
-        )
+        _dots(axes, at, y)
     if known.any():
         # A few wide bands, as in a gap, must not flatten all the rest.
         usual = reach <= 4 * np.quantile(reach, 0.9, method="lower")
@@ -125,9 +123,13 @@ def _band(
     draw.legend(axes)
 
 
+def _dots(axes: Any, at: np.ndarray, y: np.ndarray) -> None:
+    dense = bool(np.isfinite(y).sum() > _DENSE)
+    axes.plot(at, y, ".", ms=3.2 if dense else 5.5, mew=0, color=draw.DATA, label="data", rasterized=dense)
+
+
 def _over_time(axes: Any, t: np.ndarray, z: np.ndarray, name: str, labels: Labels) -> None:
-    at, dense = draw.time_axis(axes, t, labels, f"{name}, in deviations")(t), len(t) > _DENSE
-    axes.plot(at, z, ".", ms=3.2 if dense else 4.5, mew=0, color=draw.DATA, rasterized=dense)
+    _dots(axes, draw.time_axis(axes, t, labels, f"{name}, in deviations")(t), z)
     for end in (-draw.NORMAL_95, draw.NORMAL_95):
         axes.axhline(end, color=draw.FIT, ls="--", lw=1)
 

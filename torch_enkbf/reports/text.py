@@ -193,7 +193,7 @@ def facts(summary: Summary) -> dict[str, str]:
     if summary.stride > 1:
         found["values used"] = (
             f"one in {summary.stride:,} rows, a step of {with_unit(figure(summary.lag), unit)}, as the "
-            f"{'equations' if summary.of_equations else 'model'} or the sensor's error do not hold at shorter steps"
+            "equations or the sensor's error do not hold at shorter steps"
         )
     if summary.skipped or summary.outages:
         found["rows skipped"] = f"{summary.skipped:,}, outages: {summary.outages:,}"
