@@ -77,6 +77,8 @@ class CubatureStep {
           points_(packs_for(size(theta)), s),
           move_(s * width_),
           bend_(s * width_),
+          twist_(s * width_),
+          slope_(s * width_),
           scratch_(2 * s * s) {
         require(drift_.results() == s && noise_.results() == s, "drift and noise must have a result for each state");
     }
@@ -148,20 +150,21 @@ class CubatureStep {
 
     void step(Gaussians& x, double h, const Course& inputs, double time) {
         constexpr double NODES[] = {0, 0.5, 0.5, 1}, WEIGHTS[] = {1 / 6.0, 1 / 3.0, 1 / 3.0, 1 / 6.0};
-        constexpr double THIRD_DIFFERENCE[] = {1, -1, -1, 1};
+        // Two third differences: the first also sees a course in time, but alone it is 0 for one length of step.
+        constexpr double BEND[] = {1, -1, -1, 1}, TWIST[] = {0, -1, 1, 0};
         Pack *const points = points_.values.data(), *const at = drift_.variable(0);
         std::copy_n(points, s_ * width_, at);
         for (Index stage = 0; stage < 4; ++stage) {
             if (stage != 2) set_inputs(drift_, inputs, time + NODES[stage] * h);
             drift_.run();
             // A state's drift may be another state's register, so all are read before any is written.
-            slope_.resize(s_ * width_);
             for (Index i = 0; i < s_; ++i) std::copy_n(drift_.result(i), width_, slope_.data() + i * width_);
             const double onward = stage < 3 ? NODES[stage + 1] * h : 0;
             for (Index k = 0; k < s_ * width_; ++k) {
                 const Pack slope = slope_[k];
                 move_[k] = (stage ? move_[k] : filled(0)) + (WEIGHTS[stage] * h) * slope;
-                bend_[k] = (stage ? bend_[k] : filled(0)) + (THIRD_DIFFERENCE[stage] * h) * slope;
+                bend_[k] = (stage ? bend_[k] : filled(0)) + (BEND[stage] * h) * slope;
+                twist_[k] = (stage ? twist_[k] : filled(0)) + (TWIST[stage] * h) * slope;
                 at[k] = points[k] + onward * slope;
             }
         }
@@ -170,7 +173,7 @@ class CubatureStep {
             for (Index g = 0; g < x.packs; ++g) {
                 Pack bend = filled(0), move = filled(0);
                 for (Index k = i * width_ + g * 2 * s_, end = k + 2 * s_; k < end; ++k) {
-                    bend += bend_[k] * bend_[k];
+                    bend += larger(twist_[k] * twist_[k], bend_[k] * bend_[k]);
                     move += move_[k] * move_[k] + (h * h) * slope_[k] * slope_[k];
                     points[k] += move_[k];
                 }
@@ -205,6 +208,6 @@ class CubatureStep {
     double tolerance_, shortest_, error_ = 0, unevenness_ = 0;
     Interpreter drift_, noise_;
     Points points_;
-    Packs move_, bend_, slope_, scratch_;
+    Packs move_, bend_, twist_, slope_, scratch_;
     Gaussians before_{};
 };

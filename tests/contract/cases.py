@@ -80,6 +80,11 @@ class Case:
     quick: bool = False  # whether it is among the dozen that `make test` runs
 
     has_drift = True
+    rounding = 1.0  # a factor on the tolerance of results whose data differ by rounding
+
+    @property
+    def outages(self):
+        return {"regular": 0, "holes": 1, "stamps": 2}[self.times]
 
     def __str__(self):
         values = [(field.name, getattr(self, field.name)) for field in fields(self)[1:-1]]
@@ -163,6 +168,42 @@ class ModesCase(Case):
         return 0 * x + path(1, len(x), seed, 4 * DT) + noise, t
 
 
+class EarlyStateSpace(enkbf.StateSpace):
+    """Its opening is so short that a few hundred rows go through many blocks."""
+
+    _opening = 160
+
+
+class PushedStateSpace(Pushed, EarlyStateSpace):
+    pass
+
+
+class StateSpaceCase(ModesCase):
+    """It predicts across missing rows, and its scores come from differences, which magnify rounding."""
+
+    rounding = 1e4
+
+    @property
+    def outages(self):
+        return int(self.times == "stamps")
+
+    def build(self, x=1.0, t=1.0, **more):
+        x = float(np.ravel(x)[0])
+        options = {
+            "dt": None if self.times == "stamps" else DT * t,
+            "half_life": 7 * t if self.forgets else None,
+            "alarm": enkbf.ChangeAlarm(200 * t) if self.alarm else None,
+            "max_gap": 0.9 * t,
+        } | self.drift(np.ones(1) * x, t)[0]
+        filt = (PushedStateSpace if options["equations"].inputs else EarlyStateSpace)(**options | more)
+        filt.unit = x
+        return filt
+
+    def data(self, seed=0, rows=None):
+        x, t = super().data(seed, rows)
+        return np.where(self.alarm * np.arange(len(x))[:, None] > len(x) // 2, 3 * x, x), t
+
+
 EVEN, ODD = slice(0, None, 2), slice(1, None, 2)
 CASES = [
     Case(d.ou, "auto"),
@@ -217,6 +258,9 @@ CASES = [
     Case(d.many_random, "delayed", diffusion="waves"),
     ModesCase(d.chosen_terms, None, "holes", "modes"),
     ModesCase(d.given_terms, None, "stamps", "modes", forgets=True, quick=True),
+    StateSpaceCase(d.driven_equations, None, "holes", "states", forgets=True, quick=True),
+    StateSpaceCase(d.curved_equations, None, "stamps", "states"),
+    StateSpaceCase(d.exposed_equations, None, "regular", "states", alarm=True),
 ]
 
 

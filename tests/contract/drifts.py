@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from tests.torch_enkbf.support import A
-from torch_enkbf import models
+from torch_enkbf import Equations, models
 
 
 @dataclass
@@ -148,6 +148,32 @@ def chosen_terms(x, t):
 def given_terms(x, t):
     options = {"terms": ["relax", "white"], "trend": 1, "cycles": [PERIOD * t]}
     return options, np.array([1 / t, x[0] ** 2, x[0] ** 2, x[0] / t, x[0], x[0]])
+
+
+def _equations(drift, x, t, guesses=None, **more):
+    """For ``StateSpace`` too, its arguments stand in for the model. The guesses are three times off."""
+    units = {"rate": 1 / t, "size": x[0] / t**0.5, "blur": x[0]}
+    parameters = {"rate": 12 / t, "size": 0.7 * units["size"], "blur": 0.1 * x[0]} | (guesses or {})
+    equations = Equations(
+        drift, noise={"x": "size"}, observe={"y": "x"}, error={"y": "blur"}, parameters=parameters, **more
+    )
+    return {"equations": equations}, np.array([*units.values(), *[x[0] / t] * len(guesses or ())])
+
+
+def driven_equations(x, t):
+    gain = torch.distributions.Normal(0.0, torch.tensor(5 * x[0] / t))
+    return _equations(
+        {"x": "gain * push - rate * x"}, x, t, {"gain": gain}, inputs=["push"], interpolation="cubic"
+    )
+
+
+def curved_equations(x, t):
+    return _equations({"x": "-rate * x * (1 + (x / wide)**2)"}, x, t, constants={"wide": 4 * x[0]})
+
+
+def exposed_equations(x, t):
+    options, unit = _equations({"x": "-rate * x"}, x, t)
+    return options | {"exposure": 0.005 * t}, unit
 
 
 DIM = dict.fromkeys(

@@ -34,9 +34,7 @@ def test_the_data_exercise_the_case(case):
     estimate = case.expected()
     assert estimate.mean.isfinite().all() and estimate.std.isfinite().all() and (estimate.std > 0).all()
     assert estimate.samples + estimate.skipped == case.rows
-    assert (estimate.skipped, estimate.outages) == {"regular": (0, 0), "holes": (16, 1), "stamps": (16, 2)}[
-        case.times
-    ]
+    assert (estimate.skipped, estimate.outages) == (0 if case.times == "regular" else 16, case.outages)
     assert (estimate.alarms > 0) == case.alarm
 
 
@@ -103,7 +101,8 @@ def test_increments_equal_their_running_sum(case):
 @cases(lambda case: case.times == "holes")
 def test_even_stamps_equal_dt(case):
     x, _ = case.data()
-    assert_same(fed(case.build(dt=None), x, PERIOD + DT * np.arange(len(x))).estimate(), case.expected())
+    stamped = fed(case.build(dt=None), x, PERIOD + DT * np.arange(len(x)))
+    assert_same(stamped.estimate(), case.expected(), 1e-9 * case.rounding)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,9 @@ def assert_rescales(case, x_unit, t_unit, stamps=None):
     x_unit = np.ones(case.dim) * x_unit
     stamps = stamps or (lambda t: t * t_unit)
     estimate = case.build(x_unit, t_unit)(x * x_unit, None if t is None else stamps(t))
-    assert_same(estimate, case.expected(), 1e-8, case.drift(x_unit, t_unit)[1], x_unit, t_unit)
+    assert_same(
+        estimate, case.expected(), 1e-8 * case.rounding, case.drift(x_unit, t_unit)[1], x_unit, t_unit
+    )
 
 
 @cases(has_no_unit)

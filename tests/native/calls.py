@@ -37,6 +37,10 @@ def _use_everything():
         x[:, :99]
     )
     enkbf.SGD(models.Linear(2), method=enkbf.Midpoint(0.1), **options).update(x[:, :99])
+    known = {"noise": {"x": 1}, "parameters": {"k": 1}, "inputs": ["u"], "interpolation": "linear"}
+    for drift, observed in (("u - k * x", "x"), ("u - k * x**3", "x + x**3")):
+        equations = enkbf.Equations({"x": drift}, observe={"y": observed}, error={"y": 0.1}, **known)
+        enkbf.StateSpace(equations).smooth(equations.simulate(t[:9], t[:9])[1], t[:9], t[:9])
     short = {"duration": 0.05, "dt": 0.001, "batch": 2}
     for source in (
         streams.Forced(streams.TwoScale(**short), inputs={"u": 1.0}),

@@ -67,7 +67,7 @@ def test_a_wrong_size_or_number_is_refused_unless_it_makes_sense(name):
                 )
             if leaf.dtype == np.int64 or leaf.shape[1:] == (2,):  # it may hold indices
                 yield from (np.full_like(leaf, value) for value in (-2, 10**6))
-        elif name != "step_lorenz":  # which would take as many steps as it is told
+        elif not callable(leaf) and name != "step_lorenz":  # which would take as many steps as it is told
             yield from (np.nan, -1.0) if isinstance(leaf, float) else (-1, 0, int(leaf) + 1, 2**59, 2**63 - 1)
 
     assert ValueError in {type(error) for _, _, error in outcomes(name, changes)}

@@ -71,6 +71,7 @@ class StateSpace(Filter):
 
     _spans_outages = True
     _streams_apart = True
+    _opening = Learner.opening
     _guesses: Any = None  # a subclass's method for ``Learner.guesses``
 
     def __init__(
@@ -101,6 +102,7 @@ class StateSpace(Filter):
             None if half_life is None else validate.positive("half_life", half_life),
             None if max_gap is None else validate.positive("max_gap", max_gap),
             None if stride is None else validate.whole("stride", stride),
+            opening=self._opening,
             guesses=self._guesses,
         )
         watch = alarm and Watch.beside(learner, alarm.false_alarm_time)
@@ -370,7 +372,7 @@ class StateSpace(Filter):
 
     @cached_property
     def _description(self) -> str:
-        return f"StateSpace({self.extra_repr()})"
+        return f"{type(self).__name__}({self.extra_repr()})"
 
     def extra_repr(self) -> str:
         learner = self._learner

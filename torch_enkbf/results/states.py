@@ -13,6 +13,7 @@ from torch_enkbf.state_space import intervals, verdict
 from torch_enkbf.state_space.blocks import Progress
 from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.likelihood import members_about
+from torch_enkbf.state_space.rows import filled
 from torch_enkbf.state_space.tracking import Bands, Tracker
 from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity, half_life_of
 
@@ -97,18 +98,13 @@ class StatesDetail(Detail):
     def diffusion(self) -> np.ndarray:
         """Return the squares of the states' noises as a diagonal matrix; at the latest row, if they vary."""
         (learner, progress, _), count = self._source, len(self.states)
-        system, rows = learner.system, learner.rows(progress.table[-1:])
-        point = np.zeros(system.size + rows.u.shape[1] + system.timed)
-        if len(rows.t) and not all(
-            node.names().isdisjoint([*self.states, *system.formulas.inputs, "t"])
-            for node in system.formulas.noise
-        ):
-            point[:count], point[system.size :] = (
-                self.now.mean[0],
-                [*np.nan_to_num(rows.u[0]), *rows.t[: system.timed]],
-            )
+        system, rows = learner.system, learner.rows(progress.table[-learner.opening :])
+        point = np.zeros(count + rows.u.shape[1] + system.timed)
+        if len(rows.t) and system.dynamics is None:
+            inputs = filled(rows.u, rows.dt, "hold")[-1]
+            point[:] = [*self.now.mean[0], *inputs, *rows.t[-1:][: system.timed]]
         with np.errstate(all="ignore"):
-            squares = system.noise(np.concatenate([point, self.mean])[None])[0, :count] ** 2
+            squares = system.everything(np.concatenate([point, self.mean])[None])[0, count : 2 * count] ** 2
         return np.diag(np.nan_to_num(squares))
 
     def _quantile(self, level: float) -> float:
@@ -118,10 +114,16 @@ class StatesDetail(Detail):
     def _ends(self) -> np.ndarray:
         """Those of the 95% intervals in z, ``(2, p)``. While the rows are few, they are the likelihood's own."""
         (learner, progress, origin), quantile = self._source, self._quantile(0.95)
-        if progress.rungs or self.diagnosis.status == WARMING_UP or self._rung.failure[0]:
-            return intervals.of_quadratic(self._rung, self._parameters, quantile)
-        block = learner.block(learner.stops(progress.table, origin), origin, self.stride)
-        return intervals.of_profile(block, self._rung, quantile, self.diagnosis.collinear)
+        parameters, confounded = self._parameters, list(self.diagnosis.collinear)
+        if progress.rungs or self.diagnosis.status == WARMING_UP or self._rung.is_lost:
+            ends = intervals.of_quadratic(self._rung, parameters, quantile)
+        else:
+            block = learner.block(learner.stops(progress.table, origin), origin, self.stride)
+            ends = intervals.of_profile(block, self._rung, quantile, confounded)
+        # A ridge may turn at the estimate, so there the information says nothing of how far it runs.
+        prior = parameters.centre + quantile * parameters.std * [[-1], [1]]
+        ends[:, confounded] = np.sort(np.vstack([ends, prior]), 0)[[0, -1]][:, confounded]
+        return ends
 
     def bounds(self, level: float) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         z = self._rung.z

@@ -18,7 +18,8 @@ from torch_enkbf.state_space.whiteness import Innovations
 
 _MARGIN = 128  # rows on either side of a block, between which its inputs are interpolated
 _LONGEST_GAP = 1e4  # in usual steps, for Runge-Kutta steps to cross
-SHORT_STEP = 0.1  # in z: a step up to this is taken without running the filter again
+_SHORT_STEP = 0.1  # in each parameter's unit
+_IDLE_GAIN = 0.002  # in log-likelihood: a step of a sixteenth of an error
 
 
 class Progress(NamedTuple):
@@ -148,8 +149,9 @@ class Blocks:
         if not np.isfinite(own.value[0]):
             row, formula = self._failure(block, own.z[0])
             return old._replace(failure=np.array([old.failure[0] + 1, passed + row, formula, 1.0]))
-        step = search.steps_up(block.posterior(own), parameters.unit)[0]
-        step /= max(abs(step / parameters.unit).max(initial=0.0) / SHORT_STEP, 1.0)
+        at = block.posterior(own)
+        step = search.steps_up(at, parameters.unit)[0]
+        step *= (step @ at.gradient[0] > 2 * _IDLE_GAIN) / max(length_of(step, at, parameters.unit), 1.0)
         return Rung(
             old.stride,
             parameters.within_reach(own.z[0] + step),
@@ -166,7 +168,7 @@ class Blocks:
         first = block.first(z[None], theta)
         whole = (abs(block.kalman.run(theta, stops, first, expect=True).expected[0]) < 1e150).all((0, 2))
         stop = len(whole) - 1 if whole.all() else int(whole.argmin())
-        mean = block.kalman.run(theta, stops.at(slice(0, stop)), first).last.mean[0]
+        mean = block.kalman.run(theta, stops.at(slice(0, stop)), first).last.mean[0, : len(system.vague)]
         row = next(iter(stops.row[stop:][stops.row[stop:] >= 0]), 0)
         return int(row), system.culprit(np.concatenate([mean, stops.u[stop], theta[0]]))
 
@@ -175,3 +177,13 @@ class Blocks:
         confirmed = choice.passes and len(rungs) > choice.rung + 1
         few = rungs[-1].innovations.count() < 2 * LIMITS.least_for_witness
         return not (self.stride or confirmed or few or rungs[-1].stride >= LIMITS.longest_stride)
+
+
+def length_of(step: np.ndarray, at: search.Heights, unit: np.ndarray) -> float:
+    """Return that of a step from one point, over the longest that can be taken without running the filter again.
+
+    A step leaves a curved ridge by about half its square, which must stay below the error that each parameter would
+    have alone.
+    """
+    alone = (at.information[0].diagonal() * unit**2) ** -0.5
+    return float(abs(step / unit / np.minimum(_SHORT_STEP, np.sqrt(alone / 2))).max(initial=0.0))

@@ -53,13 +53,14 @@ class ExactFit:
 
     def result(self) -> Progress:
         parameters = self._parameters
-        starts = np.array([rung.z for rung in self._earlier[:1]]) if self._earlier else self._first_search()
+        starts = (
+            np.vstack([self._earlier[0].z, self._progress.rival]) if self._earlier else self._first_search()
+        )
         rungs, rival = self._ladder(starts)
         choice = ladder.choose(rungs, parameters)
         doubted = not choice.passes or rungs[choice.rung].is_wide(parameters, _LIMITS.doubtful_error)
         if doubted and len(parameters.names) and (starts := self._second_search(rungs[0].z)) is not None:
             rungs, rival = self._ladder(starts)
-        rival = rival if len(rival) or not self._earlier else self._progress.rival[: int(doubted)]
         return self._progress._replace(rival=rival, origin=self._sizes, rungs=rungs)
 
     def _early(self, values: int) -> tuple[Stops, int]:
@@ -96,7 +97,8 @@ class ExactFit:
             int(np.clip(_LIMITS.first_work // values, 1, _LIMITS.most_starts // 3)) if parameters.names else 1
         )
         starts = search.spread_starts(parameters.centre, parameters.spread, 0, count)
-        found = self._peaks(early, starts, _LIMITS.rough_steps)
+        # With functions all starts share their steps, so the wildest would set the cost for all.
+        found = self._peaks(early, starts, 1 if self._blocks.system.has_functions else _LIMITS.rough_steps)
         if not np.isfinite(found.value[0]):
             found = self._peaks(early, starts, None)
         self._move_origin(found.z[0])
@@ -147,4 +149,4 @@ class ExactFit:
             starts, stride = np.where(faded, parameters.centre, last.z)[None], 2 * stride
             if not choice.passes:  # a rung that fails may be at the wrong peak
                 earlier = [rung.z for rung in self._earlier[len(rungs) : len(rungs) + 1]]
-                starts = np.vstack([starts, *(earlier or [*found.z[1:2], parameters.centre])])
+                starts = np.vstack([starts, rivals[-1], *(earlier or [*found.z[1:2], parameters.centre])])

@@ -22,7 +22,7 @@ def of_quadratic(rung: Rung, parameters: Parameters, quantile: float) -> np.ndar
         return rung.z + np.where(powers > 0, np.log1p((powers * reach).clip(-1)) / powers, reach)
 
 
-def of_profile(block: Block, rung: Rung, quantile: float, skipped: tuple[int, ...]) -> np.ndarray:
+def of_profile(block: Block, rung: Rung, quantile: float, skipped: list[int]) -> np.ndarray:
     """Return the ends at which the likelihood, at its best over the other parameters, has fallen by ½·quantile².
 
     The ``skipped`` parameters keep the ends of the quadratic.

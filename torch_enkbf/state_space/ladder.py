@@ -23,8 +23,12 @@ class _Limits(NamedTuple):
     later_risk: float = 0.005  # for the others: the finest has failed, so a faint pattern is likely real
     least_values: int = 250  # of a coarser rung that is chosen; with fewer, its tests would pass anything
     least_for_witness: int = 100  # of one that confirms another
-    plain: float = 6.5  # the size, in deviations, of a pattern that cannot be chance
+    plain: float = 6.0  # the size, in deviations, of a pattern that cannot be chance
     shrunk: float = 2.0  # how far it must then fall short of the size that fewer values alone would leave it
+    fading: float = (
+        0.7  # a pattern whose size for each value falls so from one rung to the next is on its way out
+    )
+    least_share: float = 0.5  # of the stream that a rung which began late must have seen
     longest_stride: int = 1024
     least_spread: float = 0.25  # of the difference between two rungs, as a share of the coarser's variance
     widest: float = 0.5  # the error in z above which a parameter is too uncertain to compare
@@ -102,7 +106,8 @@ def choose(rungs: Sequence[Rung], parameters: Parameters) -> Choice:
     counts = [rung.innovations.count() for rung in rungs]
     failed, finer = list[Choice](), list[list[Finding]]()
     for k, rung in enumerate(rungs):
-        if k and counts[k] < LIMITS.least_values:
+        seen = counts[k] * rung.stride >= LIMITS.least_share * counts[0] * rungs[0].stride
+        if k and not (seen and counts[k] >= LIMITS.least_values):
             break
         risk, findings = LIMITS.later_risk if k else LIMITS.risk, rung.innovations.findings()
         worst = min(findings, key=lambda finding: (finding.chance, -finding.size))
@@ -120,23 +125,20 @@ def choose(rungs: Sequence[Rung], parameters: Parameters) -> Choice:
 
 
 def _lasting(findings: list[Finding], finer: list[list[Finding]], counts: list[float]) -> Finding | None:
-    """Return a finer rung's pattern that the next may only have too few values to show.
+    """Return a pattern of the finer rungs that the next may only have too few values to show.
 
-    A longer step is a cure for memory. Any other pattern must be seen to have shrunk.
+    It must be seen to have shrunk since the last rung where it was plain; or if it is a memory, which a longer step
+    cures, to have been fading there already.
     """
     for own, *earlier in zip(findings, *finer, strict=True):
-        if (
-            own.kind != "memory"
-            and earlier
-            and (strongest := max(earlier, key=lambda each: each.size)).size > LIMITS.plain
-        ):
-            expected = max(
-                each.size * (counts[len(finer)] / count) ** 0.5
-                for each, count in zip(earlier, counts, strict=False)
-                if count and each.size > LIMITS.plain
+        if plain := [k for k, each in enumerate(earlier) if each.size > LIMITS.plain]:
+            k, effects = (
+                plain[-1],
+                [each.size / max(count, 1) ** 0.5 for each, count in zip(earlier, counts, strict=False)],
             )
-            if expected - own.size < LIMITS.shrunk:
-                return strongest
+            fading = own.kind == "memory" and k and effects[k] < LIMITS.fading * effects[k - 1]
+            if not fading and effects[k] * counts[len(finer)] ** 0.5 - own.size < LIMITS.shrunk:
+                return earlier[k]
     return None
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_enkbf.state_space import ladder, origin, search
-from torch_enkbf.state_space.blocks import SHORT_STEP, Blocks, Progress
+from torch_enkbf.state_space.blocks import Blocks, Progress, length_of
 from torch_enkbf.state_space.exact import ExactFit
 from torch_enkbf.state_space.ladder import Choice, Rung
 from torch_enkbf.state_space.likelihood import Evidence, Past
@@ -29,7 +29,7 @@ class _Limits(NamedTuple):
     most_rows: int = 32768  # that are kept to be fitted again, and in one block
     recent_rows: int = 2048  # that stay, for the pictures
     trusted_error: float = 0.25  # in z; the quadratic then adds at most about that share of any later error
-    trusted_values: int = 1500  # at the chosen stride; with fewer, a coarser one may yet be needed
+    trusted_values: int = 4000  # at the chosen stride; fewer may hide a memory, or favour the wrong peak
     inherited_values: float = 100.0  # what a failing rung's belief is worth to a new one above it
 
 
@@ -115,7 +115,12 @@ class Learner(Blocks):
         choice = self.choice(progress)
         rung = progress.rungs[choice.rung]
         enough = rung.innovations.count() >= _LIMITS.trusted_values
-        return choice.passes and enough and not rung.is_wide(self.system.parameters, _LIMITS.trusted_error)
+        return (
+            choice.passes
+            and enough
+            and not len(progress.rival)
+            and not rung.is_wide(self.system.parameters, _LIMITS.trusted_error)
+        )
 
     def _trimmed(self, progress: Progress) -> Progress:
         """Drop the rows that are no longer needed. The first that stays gets the errors and inputs that it lacks."""
@@ -142,7 +147,15 @@ class Learner(Blocks):
             information=share
             * last.past.heights(last.z, last.past.powers(self.system.parameters)).information
         )
-        return (*rungs, new._replace(past=past, carried=last.carried, failure=last.failure * [0, 0, 0, 1]))
+        return (
+            *rungs,
+            new._replace(
+                past=past,
+                scatter=share * last.scatter,
+                carried=last.carried,
+                failure=last.failure * [0, 0, 0, 1],
+            ),
+        )
 
     def _stepped(self, progress: Progress, end: int, watch: Watcher | None = None) -> Progress:
         """Fit the rows from ``done`` to ``end``, given each rung's past."""
@@ -168,9 +181,7 @@ class Learner(Blocks):
             at = block.posterior(evidence.heights)
             step = search.steps_up(at, parameters.unit)
             # Chance alone moves the estimate by less than this, in squared errors.
-            if (abs(step) > SHORT_STEP * parameters.unit).any() or (step * at.gradient).sum() > len(
-                rung.z
-            ) + 4:
+            if length_of(step, at, parameters.unit) > 1 or (step * at.gradient).sum() > len(rung.z) + 4:
                 evidence = block.evidence(search.climbed(block, at, parameters.unit, 50, 0.02).z[0])
             rungs.append(self.added(rung, block, evidence, sizes, progress.passed, decay))
         taken = progress.taken + int(self._measured(own).sum())

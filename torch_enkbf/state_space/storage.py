@@ -55,7 +55,7 @@ class LearnerState(State):
         for each in zip(*(_flat(rung, "rungs.") for rung in progress.rungs), strict=True):
             arrays[each[0][0]] = np.stack([value for _, value in each])
         self.arrays = {
-            name: torch.from_numpy(np.array(value, np.float64)[None]) for name, value in arrays.items()
+            name: torch.from_numpy(np.array([value], np.float64)) for name, value in arrays.items()
         }
         vars(self).update({name: getattr(progress, name) for name in _COUNTS})
 

@@ -43,7 +43,8 @@ class System:
         size: The number of states, those sums included.
         timed: Whether ``t`` is among the variables.
         vague: Which of the equations' own states have no ``initial``.
-        places: The names of the formulas in ``everything``.
+        everything: Gives each drift, noise, observation and error as written, so without the sums.
+        places: The names of those formulas.
         dynamics: Gives A, B, c and g of dx = (Ax + Bu + c) dt + g dW, if the equations have that form; else None.
         readings: Likewise, H, D, c and the error of y = Hx + Du + c + error.
         matrix: Gives A alone, if the drift is linear in the states and A depends only on parameters; else None.
@@ -64,7 +65,9 @@ class System:
             states, noise, observe = states + sums, noise + (ZERO,) * len(sums), tuple(map(named, sums))
         self.size, self._varying = len(states), (*states, *formulas.inputs, *["t"] * self.timed)
         self.drift, self.noise = self._compiled(drift), self._compiled(noise)
-        self.sensors, self.everything = self._compiled(observe + formulas.error), self._compiled(own)
+        self.sensors = self._compiled(observe + formulas.error)
+        variables = (*formulas.states, *self._varying[self.size :])
+        self.everything = compiled(own, variables, parameters.names, formulas.constants)
         self.dynamics, self.readings = self._affine(drift, noise), self._affine(observe, formulas.error)
         self.matrix = self._coefficients(formulas.drift, formulas.states, formulas.states)
         self._initial = self._of_parameters(

@@ -44,7 +44,9 @@ class Tracker:
     def _with_errors(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the centre's means and variances, from the members' along the first axis."""
         slopes = (means[1:] - means[0]).T / self._nudges
-        return means[0], variances[0] + ((slopes @ self._cov) * slopes).sum(-1).clip(0).T
+        variance = variances[0] + ((slopes @ self._cov) * slopes).sum(-1).clip(0).T
+        lost = ~np.isfinite(means[0] + variance)  # once the filter has blown up, nothing is known
+        return np.where(lost, 0.0, means[0]), np.where(lost, np.inf, variance)
 
     def _track(
         self, table: np.ndarray, wanted: np.ndarray | None = None, given: bool = True

@@ -22,7 +22,7 @@ class Finding(NamedTuple):
     Attributes:
         chance: That of so strong a one, among all that were looked for.
         kind: What they follow: their own ``"memory"``, the ``"shape"`` of a curve in their level, or an input's number.
-        size: The root of its χ².
+        size: The root of its χ² less that which chance gives.
     """
 
     chance: float
@@ -129,7 +129,7 @@ class Innovations(NamedTuple):
             chances = (
                 chdtrc(np.maximum((values > 1e-8).sum(1), 1), squares.sum(1)) * len(groups) * len(squares)
             )
-            sizes = np.sqrt(squares.sum(1)).tolist()
+            sizes = np.sqrt((squares.sum(1) - (values > 1e-8).sum(1)).clip(0)).tolist()
             found += [Finding(min(float(chances[j]), 1.0), kind, j, size) for j, size in enumerate(sizes)]
         return found
 
