@@ -79,8 +79,8 @@ def label(filt: Any, source: Any, logarithms: bool = False) -> None:
     """Give the filter the names, the time unit and the origin of its source."""
     read = source.report
     columns = [f"ln {name}" if logarithms else name for name in source.columns]
-    if filt.labels.columns and all(map(str.isdigit, source.columns)):  # equations name what a table does not
-        columns = filt.labels.columns
+    if all(map(str.isdigit, source.columns)) and filt.estimate(warn=False)._kind == "equations":
+        columns = filt.equations.columns  # they name what the table does not
     filt.label(columns=columns, time_unit=read.time_unit, origin=read.origin, utc_offset=read.utc_offset)
 
 

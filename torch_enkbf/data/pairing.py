@@ -98,3 +98,10 @@ def _times_like(index: Any, times: Any) -> tuple[np.ndarray, np.ndarray] | None:
     )
     rows, kinds = rows.ravel(), {own.dtype.kind, rows.dtype.kind}
     return (own, rows) if kinds <= set("fiu") or kinds in ({"M"}, {"m"}) else None
+
+
+def expected(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return a model's names of columns, marked so that a reader takes them in order if a table has no header."""
+    from streams.options import Expected
+
+    return Expected(names)

@@ -125,7 +125,7 @@ def names_of(filt: Any) -> dict[str, tuple[str, ...]]:
     """Return the ``columns`` and ``inputs`` that a user's equations name; nothing for any other filter."""
     if not (isinstance(filt, StateSpace) and filt.estimate(warn=False)._kind == "equations"):
         return {}
-    return {"columns": filt.equations.columns, "inputs": filt.equations.inputs}
+    return {"columns": filt.labels.columns, "inputs": filt.equations.inputs}
 
 
 def _check_order(names: dict[str, tuple[str, ...]], facts: Callable[[], dict[str, Any]]) -> None:

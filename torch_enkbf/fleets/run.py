@@ -16,8 +16,8 @@ import numpy as np
 import pyarrow as pa
 from torch import Tensor
 
-from streams.options import Expected
 from torch_enkbf import __version__
+from torch_enkbf.data.pairing import expected
 from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.enkbf import EnKBF
 from torch_enkbf.filters.modes import Modes
@@ -142,7 +142,7 @@ def fleet(
 
 def _named_columns(filt: Any, open: Callable[..., Any]) -> dict[str, Any]:
     """Return the options that find the columns of a user's equations by name, if ``open`` takes such."""
-    options = {key: Expected(names) for key, names in names_of(filt).items() if names}
+    options = {key: expected(names) for key, names in names_of(filt).items() if names}
     try:
         inspect.signature(open).bind_partial(**options)
     except (TypeError, ValueError):

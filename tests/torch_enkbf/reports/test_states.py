@@ -42,7 +42,7 @@ def test_the_pictures_show_the_filters_own_predictions_and_states(tmp_path):
     estimate, scores = filt.estimate(), enkbf.StateSpace(equations).score(*rows)
     prediction, samples = drawn(estimate, "The fit").lines
     assert samples.get_ydata() == pytest.approx(data["indoor"])
-    assert prediction.get_ydata()[5:] == pytest.approx(scores.mean[5:, 0].numpy(), abs=1e-3)
+    assert prediction.get_ydata()[-195:] == pytest.approx(scores.mean[5:, 0].numpy(), abs=1e-3)
     wall = drawn(estimate, "The states", 1).lines[0].get_ydata()
     assert wall == pytest.approx(filt.smooth(*rows).mean[:, 1].numpy())
     z = drawn(estimate, "The innovations").lines[0].get_ydata()
