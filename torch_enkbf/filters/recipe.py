@@ -31,7 +31,7 @@ _WITHOUT_FLAG = {"dim", "errors", "options", "given", "given_periods", "spelling
 # All that ``Modes`` takes. Any other setting asks for a drift.
 _FOR_MODES = {"model", "trend", "cycles", "harmonics", "dt", "half_life", "max_gap", "max_repeats"}
 _INPUT_FIELDS = {"inputs", "feedback", "interpolation"}
-# All that ``StateSpace`` takes. Its likelihood holds under feedback too.
+# All that ``StateSpace`` takes.
 _FOR_EQUATIONS = {
     "model",
     "errors",
@@ -194,6 +194,8 @@ class Recipe:
     def _state_space(self) -> StateSpace:
         self.check_equations()
         settings = {"exposure": self.exposure or 0, "max_gap": self.max_gap, **self.options}
+        if self.feedback:  # inputs that have answered a value would bias a fit that leaves it out
+            settings.setdefault("stride", 1)
         if isinstance(equations := self.model, Equations):
             if self.interpolation not in (None, equations.interpolation):
                 equations = equations._with(interpolation=self.interpolation)

@@ -217,6 +217,8 @@ class UsualModes(Usual):
                 )
                 noise[v] = draft.positive(f"{x}:variance", 4 * spread * rate**1.5)
                 drift[x] = v
+                if self.inputs:  # a noise may enter wherever they do, as in both a room's air and its wall
+                    noise[x] = draft.positive(f"{x}:diffusion", spread * math.sqrt(rate) / 3)
                 drift[v] = f"-{friction} * {v} - {stiffness} * {x}" + _sum(
                     draft, inputs, pull * rate, x + ":{}:force"
                 )
@@ -249,7 +251,11 @@ class UsualModes(Usual):
             else:
                 stiffness = found[f"{x}:stiffness"] = slower[term] = slower[term] + values[f"{x}:stiffness"]
                 friction = values[f"{x}:friction"]
-                found[f"{x}:variance"] = values[f"{x}:variance"] ** 2 / (2 * friction * stiffness)
+                power = values[f"{x}:variance"] ** 2
+                if self.inputs:
+                    found[f"{x}:diffusion"] **= 2
+                    power += found[f"{x}:diffusion"] * (stiffness + friction**2)
+                found[f"{x}:variance"] = power / (2 * friction * stiffness)
                 forces = np.array([values[f"{x}:input:{name}:force"] for name in self.inputs])
                 steady += (forces + friction * own) / stiffness
                 if (square := friction**2 - 4 * stiffness).real > 0:  # two decays, each with its own gains
@@ -282,6 +288,11 @@ class UsualDrift(Usual):
     @property
     def degree(self) -> int:
         return getattr(self.model, "degree", 1)
+
+    @property
+    def _outside(self) -> list[float]:
+        """The frequencies of the waves that are added to x itself, so that a linear drift keeps its exact steps."""
+        return self.forcing.frequencies if self.degree == 1 else []
 
     def _powers(self) -> np.ndarray:
         """Return those of the columns in each monomial, ``(monomials, d)``, in the order of ``Polynomial``."""
@@ -337,13 +348,17 @@ class UsualDrift(Usual):
                     coefficient = draft.signed(name, size, -rate * own, linear=not factors)
                 terms.append(" * ".join([coefficient, *factors]))
             features = dict(zip(names[len(terms) :], added.values(), strict=True))
+            waves = {name: features.pop(name) for name in names[len(names) - 2 * len(self._outside) :]}
             pull, column = spread[a] * math.sqrt(rate / sizes.step[a]), f"x{a}" if dim > 1 else "x"
             draft.parts["drift"][state] = " + ".join(terms) + _sum(draft, features, pull)
-            draft.parts["observe"][column] = f"{_number(centre[a])} + {x[a]}"
+            draft.parts["observe"][column] = f"{_number(centre[a])} + {x[a]}" + _sum(draft, waves, spread[a])
             noise = draft.positive(self._diffusion(a, a), sizes.spread[a] * math.sqrt(2 * rate))
             white = draft.positive(f"x{a}:" * (dim > 1) + "white:variance", sizes.jitter[a] / 2)
             draft.parts["noise"][state], draft.parts["error"][column] = noise, white
-            draft.parts["initial"][state] = sizes.centre[a], self._first(sizes, a, True)
+            draft.parts["initial"][state] = (
+                sizes.centre[a],
+                math.hypot(self._first(sizes, a, bool(self.inputs)), sizes.spread[a]),
+            )
         return draft
 
     def reported(self, values: Mapping[str, Any], sizes: Sizes) -> dict[str, Any]:
@@ -353,12 +368,16 @@ class UsualDrift(Usual):
         for a, b in pairs:
             (roots if a == b else lower)[a, b] = values[self._diffusion(a, b)]
         mixing, signs = lower + np.eye(dim), np.array([-1 if name == "rate" else 1 for name in names[0]])
-        table = mixing @ (signs * np.array([[values[name] for name in row] for row in names]))
+        drafted = signs * np.array([[values[name] for name in row] for row in names])
+        table = mixing @ drafted
         own, gains, _ = np.hsplit(table, [len(powers), len(powers) + len(self.inputs)])
         # (x − c)ⁿ = Σⱼ C(n, j) xʲ (−c)ⁿ⁻ʲ in each column
         excess = (powers[:, None] - powers).clip(0)
         own[:] = own @ (comb(powers[:, None], powers) * (-centre[:dim]) ** excess).prod(-1)
         own[:, 0] -= gains @ centre[dim:]
+        for k, w in enumerate(self._outside[::-1], 1):  # a wave p in x is p′ − Ap in its drift
+            (cos, sin), matrix = drafted[:, -2 * k :][:, :2].T, own[:, -dim:]
+            table[:, -2 * k], table[:, 1 - 2 * k] = w * sin - matrix @ cos, -w * cos - matrix @ sin
         found = {name: value**2 for name, value in values.items() if name.endswith("white:variance")}
         found |= dict(zip(np.ravel(names).tolist(), (signs * table).ravel(), strict=True))
         diffusion = mixing @ roots**2 @ mixing.T

@@ -108,6 +108,10 @@ class UsualStates(StateSpace):
             )
         return counts
 
+    @cached_property
+    def _description(self) -> str:
+        return f"StateSpace({self.extra_repr()})"
+
     def extra_repr(self) -> str:
         usual = self._usual
         shown = {"inputs": usual.inputs, **vars(usual.forcing), "errors": self._with_errors}
@@ -118,6 +122,10 @@ class UsualStates(StateSpace):
         return super().extra_repr().replace(repr(self.equations), own)
 
 
+def _unknown(rate: Quantity) -> Quantity:
+    return Quantity(rate.mean, math.inf, 0.0, math.inf)
+
+
 class _Reported(Detail):
     """A ``fit`` of the draft's parameters, as the usual ones of those ``names`` and what follows from them."""
 
@@ -126,6 +134,7 @@ class _Reported(Detail):
         self._fit, self._names, self._time = fit, names, time
         self.kind = "terms" if isinstance(usual, UsualModes) else "drift"
         parameters, sizes = fit._parameters, Sizes(*fit._source[1].prior)
+        self._positive = {name for name, own in zip(parameters.names, parameters.bounded, strict=True) if own}
         slopes = parameters.slopes(fit._rung.z)
         with np.errstate(all="ignore"):
             each = [
@@ -146,18 +155,36 @@ class _Reported(Detail):
         return [[float(self._fit.diffusion().diagonal() @ rough)]]
 
     @cached_property
+    def _is_still(self) -> bool:
+        """Whether the states may not move at all, so that the data say nothing of their rates."""
+        noises = [
+            name
+            for name in self._positive
+            if ("variance" in name or "diffusion" in name) and "white" not in name
+        ]
+        lower = dict(zip(self._fit._parameters.names, self._fit.bounds(0.95)[0].tolist(), strict=True))
+        return not (self._usual.inputs or any(lower[name] for name in noises))
+
+    @cached_property
     def _quantities(self) -> dict[str, Quantity]:
-        return {name: self._fit._quantity(value, self._slopes[name]) for name, value in self._values.items()}
+        found = {name: self._fit._quantity(value, self._slopes[name]) for name, value in self._values.items()}
+        quantile = self._fit._quantile(0.95)
+        for name, (mean, std, lower, upper) in found.items():
+            # A rate that may be 0 has no end in its logarithm, which is no reason for an offset to have none.
+            if name not in self._positive and not math.isfinite(upper - lower):
+                found[name] = Quantity(mean, std, mean - quantile * std, mean + quantile * std)
+        if self._is_still:
+            rates = [name for name in self._names if name.endswith(("rate", "friction", "stiffness"))]
+            found |= {name: _unknown(found[name]) for name in rates}
+        return found
 
     def bounds(self, level: float) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         ends = np.array([self._quantities[name][2:] for name in self._names]).T
         factor = self._fit._quantile(level) / self._fit._quantile(0.95)
-        bounded = dict(zip(self._fit._parameters.names, self._fit._parameters.bounded, strict=True))
         with np.errstate(all="ignore"):
             scaled = self.mean * (ends / self.mean) ** factor
-        ends = np.where(
-            [bounded[name] for name in self._names], scaled, self.mean + factor * (ends - self.mean)
-        )
+        positive = [name in self._positive for name in self._names]
+        ends = np.where(positive, scaled, self.mean + factor * (ends - self.mean))
         return torch.from_numpy(ends[0]), torch.from_numpy(ends[1])
 
     @cached_property
@@ -168,6 +195,8 @@ class _Reported(Detail):
             for mode in self._fit.modes
         ]
         values, usual = self._values, self._usual
+        if self._is_still:
+            return tuple(Mode(_unknown(mode.rate), None) for mode in modes)
         if self.kind == "drift" or usual.inputs:
             return tuple(modes)
         total = sum(value for name, value in values.items() if name.endswith(":variance"))

@@ -19,7 +19,7 @@ from torch_enkbf.fitting.record import Record
 from torch_enkbf.fitting.result import FitResult, amended, result_of
 from torch_enkbf.fitting.search import Search, Trial
 from torch_enkbf.fitting.spikes import Despiked, find_spikes
-from torch_enkbf.fitting.steps import equations_step, spikes_step, steps_of
+from torch_enkbf.fitting.steps import equations_step, spikes_step, steps_of, unit_doubt
 from torch_enkbf.fitting.widening import with_period_errors, with_rival
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.delayed import Delayed
@@ -220,7 +220,9 @@ def _of_equations(
     spikes = find_spikes(record)
     last = _with_samples(Search(Despiked(record, spikes) if spikes else record, labels, tell).run(recipe))
     steps = [*steps, *equations_step(labels), *([spikes_step(spikes)] if spikes else [])]
-    return result_of(last.estimate, last.filter, recipe, tuple(steps), spikes.code if spikes else None)
+    doubt = unit_doubt(last.filter.equations, last.estimate)
+    estimate = amended(last.estimate, notes=(*doubt, *last.estimate._diagnoses[0].notes))
+    return result_of(estimate, last.filter, recipe, tuple(steps), spikes.code if spikes else None)
 
 
 def _with_samples(trial: Trial) -> Trial:

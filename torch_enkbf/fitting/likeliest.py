@@ -11,15 +11,19 @@ import torch
 from torch_enkbf.checks.input_timing import TIMING_MATTERS
 from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.fitting.evidence import without_slow_parts
+from torch_enkbf.fitting.result import amended
 from torch_enkbf.fitting.search import Search, Trial, lost
 from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.results.states import StatesDetail
+from torch_enkbf.sums.diagnosis import UNSETTLED, WARMING_UP, Advice
 
 
 class _Limits(NamedTuple):
     """What a richer model must gain, in log-likelihood."""
 
-    parameter: float = 3.0  # for each, as under ``Modes``; a period that was searched for counts as one
+    parameter: float = (
+        3.0  # for each, as under ``Modes``; inertia and a period that was searched for count one more
+    )
     backward: float = 4.0
     most_modes: int = 4
 
@@ -31,6 +35,11 @@ _EITHER_WAY = (
     "its interval, give interpolation='backward' (--interpolation backward); if it reacts to the state, as was "
     "assumed, give feedback=True (--feedback)."
 )
+_MOVES = (
+    "The estimate depends on the step between the values that are used, as it does when the inputs react to the "
+    "measured state. If they do, give feedback=True (--feedback)."
+)
+_SKIPS = "Used only some of the values, which is wrong if the inputs react to them: then give feedback=True (--feedback)."
 _STUCK = "The sensor also sticks, and those rows were kept: mark them as missing."
 
 
@@ -65,19 +74,41 @@ def likeliest(search: Search, given: Recipe, found: Trial) -> Trial:
         given = replace(given, interpolation=winner.interpolation)
         return likeliest(search, given, search.best(search.run(plain(given))))
     search.remarks += contest.remarks
-    if (
-        not replace(winner, options=given.options).needs_equations
-        and TIMING_MATTERS not in found.estimate.warnings
-    ):
+    simple = (winner.kind != "modes" or winner.model == _ONE_MODE) and not given.needs_equations
+    faulty = found.estimate.status == UNSETTLED or TIMING_MATTERS in found.estimate.warnings
+    if (simple and not faulty) or (last := contest.final(winner)) is None:
         return found
-    last = contest.final(winner)
-    if last is None or (not given.needs_equations and found.passes and not last.passes):
+    if not (last.passes or given.needs_equations) and (simple or found.passes):
         return found
     search.forget()
     search.remarks += contest.remarks + [_STUCK] * bool(own.max_repeats)
-    if last.recipe.kind == "modes":
-        search.remarks += lost(replace(own, model="" if last.passes else own.model, diffusion=None))
-    return search.simplified(last)
+    # Error bars that differ pass for a noise that varies, and a curved drift has had its chance.
+    search.remarks += lost(replace(own, model="")) if not given.errors else []
+    return _unless_feedback(search, search.simplified(last))
+
+
+def _unless_feedback(search: Search, trial: Trial) -> Trial:
+    """Values that a stride leaves out bias the fit if the inputs have answered them."""
+    recipe, estimate = trial.recipe, trial.estimate
+    if (
+        not (recipe.inputs and recipe.needs_equations and estimate.lag and trial.passes)
+        or "stride" in recipe.given
+    ):
+        return trial
+    if (
+        _fit(trial).stride
+        == _fit(fine := search.once(replace(recipe, options={**recipe.options, "stride": 1}))).stride
+    ):
+        return trial
+    if fine.passes:
+        verdict = {
+            "status": UNSETTLED,
+            "message": _MOVES,
+            "advice": (Advice("step", _MOVES, ("--feedback",)),),
+        }
+        return trial._replace(estimate=amended(estimate, **verdict))
+    search.remarks.append(_SKIPS)
+    return trial
 
 
 def _may_be_backward(given: Recipe) -> bool:
@@ -89,24 +120,26 @@ def _has_free_modes(given: Recipe) -> bool:
 
 
 def _is_enough(drift: Trial) -> bool:
-    """Whether it passes at the finest step, or has what hidden modes would lose."""
-    estimate, recipe = drift.estimate, drift.recipe
-    own = not estimate.lag or recipe.kind == "poly" or recipe.diffusion
-    return bool(drift.passes and own and TIMING_MATTERS not in estimate.warnings)
+    """Whether it is linear, and passes at the finest step. A delay or a curve may stand in for a hidden mode."""
+    estimate = drift.estimate
+    return drift.passes and not (
+        estimate.lag or drift.recipe.kind == "poly" or TIMING_MATTERS in estimate.warnings
+    )
 
 
 def _is_doubted(search: Search, given: Recipe, drift: Trial) -> bool:
     """Whether to ask the equations about a drift with inputs."""
-    if not given.inputs:
-        return False
-    if not _is_enough(drift) and (_has_free_modes(given) or drift.estimate.lag):
-        return _has_free_modes(given) or _may_be_backward(given)
+    if given.inputs and _has_free_modes(given) and not _is_enough(drift):
+        return True
     if not _may_be_backward(given):
         return False
-    # An input that comes a row late is only more noise to the checks, so the noises are compared.
-    other = search.run(replace(drift.recipe, interpolation="backward")).estimate
-    gain = other.samples / 2 * (torch.logdet(drift.estimate.diffusion) - torch.logdet(other.diffusion))
-    return bool(gain > _LIMITS.backward)
+    # To the checks, an input that comes a row late may be only more noise, so the noises are compared.
+    held, other = (
+        search.once(replace(drift.recipe, diffusion=None, interpolation=kind)).estimate
+        for kind in (None, "backward")
+    )
+    gain = other.samples / 2 * (torch.logdet(held.diffusion) - torch.logdet(other.diffusion))
+    return bool(gain > _LIMITS.backward or other.lag < held.lag)
 
 
 class _Contest:
@@ -116,10 +149,9 @@ class _Contest:
         self._search, self._given, self._found = search, given, found
         own = found.recipe
         self._free = _has_free_modes(given) and (given.needs_equations or not _is_enough(found))
-        self._simplest = _ONE_MODE if given.model == "modes" else given.model
         self._first = replace(
             given,
-            model=self._simplest if self._free or "model" in given.fixed else own.model,
+            model=_ONE_MODE if self._free else given.model if "model" in given.fixed else own.model,
             trend=own.trend,
             periods=own.periods,
             harmonics=own.harmonics,
@@ -129,6 +161,8 @@ class _Contest:
         self.remarks: list[str] = []
 
     def winner(self) -> Recipe:
+        if self._search.once(self._first).estimate.status == WARMING_UP:
+            return self._first
         held = self._climbed(self._first)
         if not _may_be_backward(self._given):
             return held
@@ -145,13 +179,13 @@ class _Contest:
 
     def final(self, winner: Recipe) -> Trial | None:
         """Run it with its own choice of stride, and compare again at that. None if no flags could ask for it."""
-        recipe = replace(winner, options=self._given.options)
+        recipe, given = replace(winner, options=self._given.options), self._given
+        if winner.model == _ONE_MODE and given.needs_equations and given.kind != "modes":
+            recipe = replace(recipe, model=given.model)  # the same model, under a drift's names
         if not recipe.needs_equations:
-            if not (self._free and recipe.model == ""):
-                return None
-            recipe = replace(recipe, model=_ONE_MODE)
-        trial = self._search.once(recipe)
-        if (stride := _fit(trial).stride) <= _fit(self._search.once(winner)).stride:
+            return None
+        trial, fine = self._search.once(recipe), self._search.once(winner)
+        if (stride := _fit(trial).stride) <= _fit(fine).stride or (recipe.inputs and fine.passes):
             return trial
         again = _Contest(self._search, replace(self._given, interpolation=recipe.timing), self._found, stride)
         return self.final(replace(again.winner(), interpolation=recipe.interpolation)) or trial
@@ -181,9 +215,7 @@ class _Contest:
             others += [terms[:-1]] * (len(terms) > 1)
             if found.recipe.kind == "modes" and 0 < len(found.scales) < MOST_TERMS:
                 others.append(sorted(term.replace("walk", "relax") for term in found.scales))
-            models += [
-                self._simplest if each == ["relax"] else f"modes:{','.join(each)},white" for each in others
-            ]
+            models += [f"modes:{','.join(each)},white" for each in others]
             models += [found.recipe.model] * (found.recipe.kind == "poly" and self._given.model != "modes")
         for model in models:
             yield (other := replace(recipe, model=model))
@@ -195,7 +227,7 @@ class _Contest:
         fit, count = _fit(trial), len(trial.estimate.names)
         values = fit.diagnosis.dof + count
         self._values = self._values or values
-        count += sum(period.std > 0 for period in recipe.periods)
+        count += sum(period.std > 0 for period in recipe.periods) + recipe.detail.count("inertial")
         score = fit.log_likelihood * self._values / values - _LIMITS.parameter * count
         return score if math.isfinite(score) else -math.inf
 

@@ -8,8 +8,11 @@ from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.fitting.search import MOST_PASSES, Search, Trial
 from torch_enkbf.fitting.spikes import Spikes
 from torch_enkbf.reports.wording import calendar_name, with_unit
+from torch_enkbf.results.estimate import Estimate
+from torch_enkbf.state_space.equations import Equations
 from torch_enkbf.sums.diagnosis import UNSETTLED, Mode
 
+_FAR = 30.0  # a guess may be 10 times off, and a wrong unit makes it 60 times or more
 _TRENDS = {1: "a straight trend", 2: "a quadratic trend", 3: "a cubic trend"}
 _ADJECTIVES = {"day": "daily", "week": "weekly", "year": "yearly"}
 
@@ -61,7 +64,7 @@ def _sensor(search: Search, first: Recipe, last: Recipe) -> Iterator[str]:
 
 def _rows(first: Recipe, last: Recipe) -> Iterator[str]:
     if last.errors and "errors" not in first.given:
-        yield "Weighed each value by its error bar; errors=False (--errors none) reads the bars like any column."
+        yield "Weighed each value by its error bar; errors=False (--errors none) turns that off."
     if last.timing != first.timing:
         yield (
             "Found that each row's inputs acted before its stamp, as a total over the past step does, and made the "
@@ -77,6 +80,21 @@ def equations_step(labels: Labels) -> list[str]:
         f"Counted time in {labels.time_unit}, so the equations' rates are per {labels.time_unit}; if they are written "
         "for another unit, give it as time_unit (--time-unit)."
     ]
+
+
+def unit_doubt(equations: Equations, estimate: Estimate) -> tuple[str, ...]:
+    """Warn of a parameter that is as far from its guess as a wrong unit of time would put it."""
+    parameters, unit = equations._parameters, estimate.time_unit
+    guesses = parameters.values(parameters.centre)
+    for name, value, guess, power in zip(
+        equations.names, estimate.mean.tolist(), guesses, parameters.power, strict=True
+    ):
+        if unit and power == 1 and not 1 / _FAR < (factor := value / guess) < _FAR:
+            return (
+                f"{name} is {factor:.3g} times its guess, with time counted in {unit}. If the equations are written "
+                "for another unit, give it, as in time_unit='h' (--time-unit h); if not, improve the guess.",
+            )
+    return ()
 
 
 def _forcing(first: Recipe, last: Trial, labels: Labels) -> Iterator[str]:
@@ -112,7 +130,7 @@ def _model(search: Search, first: Recipe, last: Trial, unit: str | None) -> Iter
         and len(modes) == len(last.scales) == 1
         and not modes[0].period
     ):
-        yield "Found that it matters when the inputs acted between two values, and followed them row by row."
+        yield "Found that a drift's filter misses something here, and fitted one mode by its likelihood, row by row."
     elif recipe.kind == "modes" and chosen and modes:
         parts = list(dict.fromkeys(_mode(mode, step, unit) for mode in modes))
         listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
@@ -135,6 +153,8 @@ def _model(search: Search, first: Recipe, last: Trial, unit: str | None) -> Iter
             yield f"Found white noise of deviation {std:.2g} on each sample, as from a sensor, and {done}."
     if sensing and not sensing.scales and sensing.passes:
         yield "Found no memory from one sample to the next, so any rate is too fast for this step: sample faster."
+    if recipe.needs_equations and modes and all(mode.rate.std == math.inf for mode in modes):
+        yield "Found no change that the errors and white noise could not explain, so the data say nothing of a rate."
     if recipe.diffusion is not first.diffusion:
         shape = "a power of the state" if recipe.diffusion == "power" else "a polynomial in the state"
         yield f"Found that the noise varies, and learned it as {shape}."

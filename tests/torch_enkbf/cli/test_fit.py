@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import streams
+from benchmarks.fit_inputs import KINDS
+from tests.torch_enkbf import rooms
 from tests.torch_enkbf.cli.harness import write_csv
 
 
@@ -108,4 +110,35 @@ def test_a_bill_rate_gets_no_half_life_and_no_level(cli, real_data):
     found = cli("fit", real_data / "fred_DTB3.csv", "--json").json
     assert not any(mode["half_life"] for mode in found["modes"])
     assert "level" not in found["derived"]
+    same_numbers(cli, found)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("kind", "flags", "printed"),
+    [
+        ("known_errors", [], "--errors x_err"),
+        ("two_stores", ["--inputs", "u"], "--model modes:relax,relax,white"),
+        ("two_stores", ["--inputs", "u", "--model", "modes"], "--model modes:relax,relax,white"),
+        ("stamped_at_end", ["--inputs", "u"], "--interpolation backward"),
+        ("exposed", ["--exposure", 1], "--exposure 1"),
+    ],
+)
+def test_the_command_repeats_errors_modes_with_inputs_and_their_timing(cli, kind, flags, printed):
+    case = KINDS[kind](np.random.default_rng(0))
+    columns = {"t": np.arange(len(case.x)), "x": case.x, "u": case.u, "x_err": case.errors}
+    columns = {name: values for name, values in columns.items() if values is not None}
+    np.savetxt(
+        "x.csv", np.column_stack([*columns.values()]), delimiter=",", header=",".join(columns), comments=""
+    )
+    found = cli("fit", "x.csv", "--json", "--report", "x.html", "--plot", "x.png", *flags).json
+    assert printed in found["command"]
+    same_numbers(cli, found)
+
+
+@pytest.mark.long
+def test_the_command_repeats_equations(cli):
+    rooms.write("room.csv", rooms.record(rooms.room()))
+    found = cli("fit", "room.csv", "--json", "--model", "room.toml").json
+    assert found["command"] == "torch-enkbf run room.csv --model room.toml"
     same_numbers(cli, found)

@@ -46,7 +46,7 @@ def test_short_tracks_are_pooled_with_a_cycle(cli):
     [
         (["--model", "modes"], "fits one column, not 2"),
         (["--model", "modes:pink", "--columns", "x"], "unknown term 'pink'"),
-        (["--model", "modes", "--columns", "x", "--inputs", "y"], "--inputs applies to a drift"),
+        (["--model", "modes:white", "--columns", "x", "--inputs", "y"], "a term must have a memory"),
         (["--model", "modes", "--columns", "x", "--alarm", 9], "--alarm applies to a drift"),
         (["--model", "modes", "--columns", "x", "--method", "ito"], "--method applies to a drift"),
     ],
