@@ -275,8 +275,8 @@ class UsualModes(Usual):
 class UsualDrift(Usual):
     """One of the ``DRIFTS``, forced as by ``models.Forced``, and read with white noise.
 
-    Each state has a noise of its own, so the columns are mixtures of the states: x − centre = L·(states − centre), where L has
-    ones on its diagonal and zeros above it.
+    Each state has a noise of its own, so the columns are mixtures of the states:
+    x − centre = L·(states − centre), where L has ones on its diagonal and zeros above it.
     """
 
     model: Model

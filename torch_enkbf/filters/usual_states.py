@@ -18,9 +18,10 @@ from torch_enkbf.results.states import StatesDetail
 from torch_enkbf.state_space.learner import Learner, Progress
 from torch_enkbf.state_space.storage import Learning
 from torch_enkbf.state_space.system import System
-from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity
+from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity, half_life_of
 from torch_enkbf.updates.rule import Belief
 
+_BIAS = 4.0  # over the time: how much too high the likeliest rate is, if the level is fitted too
 _IMAGINARY = 1e-30  # a step in z, which gives a derivative without a subtraction
 
 
@@ -154,6 +155,12 @@ class _Reported(Detail):
         rough = [not state.endswith("_velocity") for state in self._fit.states]
         return [[float(self._fit.diffusion().diagonal() @ rough)]]
 
+    def _unbiased(self, rate: Quantity) -> Quantity:
+        """Lower the interval's lower end by the bias of a rate that only noise has shown."""
+        if self._usual.inputs or not (rate.lower > 0 and self._time):
+            return rate
+        return rate._replace(lower=max(rate.lower - _BIAS / self._time, 0.0))
+
     @cached_property
     def _is_still(self) -> bool:
         """Whether the states may not move at all, so that the data say nothing of their rates."""
@@ -173,6 +180,7 @@ class _Reported(Detail):
             # A rate that may be 0 has no end in its logarithm, which is no reason for an offset to have none.
             if name not in self._positive and not math.isfinite(upper - lower):
                 found[name] = Quantity(mean, std, mean - quantile * std, mean + quantile * std)
+        found |= {name: self._unbiased(found[name]) for name in self._names if name.endswith("rate")}
         if self._is_still:
             rates = [name for name in self._names if name.endswith(("rate", "friction", "stiffness"))]
             found |= {name: _unknown(found[name]) for name in rates}
@@ -190,9 +198,14 @@ class _Reported(Detail):
     @cached_property
     def modes(self) -> tuple[Mode, ...]:  # type: ignore[override]
         """Without inputs, each has its share of the variance. A rate that the record cannot tell from 0 may be 0."""
+        rates = [self._unbiased(mode.rate) for mode in self._fit.modes]
         modes = [
-            mode if mode.rate.lower * self._time > 1 else mode._replace(half_life=None)
-            for mode in self._fit.modes
+            Mode(
+                rate,
+                half_life_of(rate) if mode.half_life and rate.lower * self._time > 1 else None,
+                mode.period,
+            )
+            for mode, rate in zip(self._fit.modes, rates, strict=True)
         ]
         values, usual = self._values, self._usual
         if self._is_still:

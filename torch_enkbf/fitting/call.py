@@ -299,7 +299,8 @@ def _model(model: Any, dim: int) -> Model | Equations | str | None:
         raise TypeError("model takes the terms of Modes as text: 'modes', or as in 'modes:relax,white'")
     if isinstance(model, str) and model.partition(":")[0] != "modes":
         raise ValueError(
-            f"the only models given by name are 'modes' and a .toml file; for {model!r} use torch_enkbf.models, as in OrnsteinUhlenbeck()"
+            f"the only models given by name are 'modes' and a .toml file; for {model!r} use torch_enkbf.models, "
+            "as in OrnsteinUhlenbeck()"
         )
     if isinstance(model, str | None):
         return model

@@ -39,7 +39,10 @@ _MOVES = (
     "The estimate depends on the step between the values that are used, as it does when the inputs react to the "
     "measured state. If they do, give feedback=True (--feedback)."
 )
-_SKIPS = "Used only some of the values, which is wrong if the inputs react to them: then give feedback=True (--feedback)."
+_SKIPS = (
+    "Used only some of the values, which is wrong if the inputs react to the measured state. If they do, give "
+    "feedback=True (--feedback)."
+)
 _STUCK = "The sensor also sticks, and those rows were kept: mark them as missing."
 
 
@@ -59,15 +62,14 @@ def plain(recipe: Recipe) -> Recipe:
 def likeliest(search: Search, given: Recipe, found: Trial) -> Trial:
     """Return the best model for the ``given`` recipe, where ``found`` is the best for its ``plain`` form."""
     own = found.recipe
-    asked = replace(
-        given, errors="errors" in given.given
-    ).needs_equations  # errors may only have been noticed
-    if not asked and (given.not_for_equations or own.kind == "angle" or own.max_repeats):
+    # Error bars that were only noticed do not rule out a model that cannot take them.
+    asked = replace(given, errors="errors" in given.given).needs_equations
+    contest = _Contest(search, given, found, given.options.get("stride", 1))
+    if not (given.needs_equations or (not given.not_for_equations and _is_doubted(search, given, found))):
+        return found
+    if not asked and (own.kind == "angle" or own.max_repeats or not _can_be_written(contest.first)):
         search.remarks += ["The error bars were left out, as this model cannot take them."] * given.errors
         return found
-    if not (given.needs_equations or _is_doubted(search, given, found)):
-        return found
-    contest = _Contest(search, given, found, given.options.get("stride", 1))
     winner = contest.winner()
     if winner.timing != own.timing:  # what the checks found came from the wrong timing
         search.forget()
@@ -90,25 +92,26 @@ def likeliest(search: Search, given: Recipe, found: Trial) -> Trial:
 def _unless_feedback(search: Search, trial: Trial) -> Trial:
     """Values that a stride leaves out bias the fit if the inputs have answered them."""
     recipe, estimate = trial.recipe, trial.estimate
-    if (
-        not (recipe.inputs and recipe.needs_equations and estimate.lag and trial.passes)
-        or "stride" in recipe.given
-    ):
+    strided = recipe.needs_equations and estimate.lag and "stride" not in recipe.given
+    if not (strided and recipe.inputs and trial.passes):
         return trial
-    if (
-        _fit(trial).stride
-        == _fit(fine := search.once(replace(recipe, options={**recipe.options, "stride": 1}))).stride
-    ):
+    fine = search.once(replace(recipe, options={**recipe.options, "stride": 1}))
+    if _fit(trial).stride == _fit(fine).stride:
         return trial
-    if fine.passes:
-        verdict = {
-            "status": UNSETTLED,
-            "message": _MOVES,
-            "advice": (Advice("step", _MOVES, ("--feedback",)),),
-        }
-        return trial._replace(estimate=amended(estimate, **verdict))
-    search.remarks.append(_SKIPS)
-    return trial
+    if not fine.passes:
+        search.remarks.append(_SKIPS)
+        return trial
+    advice = (Advice("step", _MOVES, ("--feedback",)),)
+    return trial._replace(estimate=amended(estimate, status=UNSETTLED, message=_MOVES, advice=advice))
+
+
+def _can_be_written(recipe: Recipe) -> bool:
+    """Whether it is within the limits of ``Equations``, which many columns or inputs can pass."""
+    try:
+        recipe.filter()
+    except ValueError:
+        return False
+    return True
 
 
 def _may_be_backward(given: Recipe) -> bool:
@@ -149,7 +152,7 @@ class _Contest:
         self._search, self._given, self._found = search, given, found
         own = found.recipe
         self._free = _has_free_modes(given) and (given.needs_equations or not _is_enough(found))
-        self._first = replace(
+        self.first = replace(
             given,
             model=_ONE_MODE if self._free else given.model if "model" in given.fixed else own.model,
             trend=own.trend,
@@ -161,14 +164,12 @@ class _Contest:
         self.remarks: list[str] = []
 
     def winner(self) -> Recipe:
-        if self._search.once(self._first).estimate.status == WARMING_UP:
-            return self._first
-        held = self._climbed(self._first)
+        if self._search.once(self.first).estimate.status == WARMING_UP:
+            return self.first
+        held = self._climbed(self.first)
         if not _may_be_backward(self._given):
             return held
-        other = max(
-            (replace(each, interpolation="backward") for each in (held, self._first)), key=self._score
-        )
+        other = max((replace(each, interpolation="backward") for each in (held, self.first)), key=self._score)
         if self._score(other) < self._score(held) + _LIMITS.backward:
             return held
         other = self._climbed(other)
@@ -216,9 +217,11 @@ class _Contest:
             if found.recipe.kind == "modes" and 0 < len(found.scales) < MOST_TERMS:
                 others.append(sorted(term.replace("walk", "relax") for term in found.scales))
             models += [f"modes:{','.join(each)},white" for each in others]
-            models += [found.recipe.model] * (found.recipe.kind == "poly" and self._given.model != "modes")
-        for model in models:
-            yield (other := replace(recipe, model=model))
+            curved = any(each.kind == "shape" for each in self._search.once(recipe).estimate.advice)
+            if (curved or found.recipe.kind == "poly") and self._given.model != "modes":
+                models.append(found.recipe.model if found.recipe.kind == "poly" else "poly:3")
+        for other in filter(_can_be_written, (replace(recipe, model=model) for model in models)):
+            yield other
             yield without_slow_parts(other, found.estimate.time)
 
     def _score(self, recipe: Recipe) -> float:

@@ -198,6 +198,13 @@ def test_errors_that_explain_everything_leave_the_rate_open(random):
     assert "say nothing of a rate" in result.steps[-1]
 
 
+@pytest.mark.long
+def test_too_many_inputs_for_equations_leave_the_drift(random):
+    u = random.normal(size=(COUNT, 70))
+    x = kinds.store(random, 0.1, u[:, 0], 1.0) + random.normal(size=COUNT)
+    assert isinstance(enkbf.fit(x, 1.0, u=u).filter, enkbf.EnKBF)
+
+
 def test_a_spike_is_judged_by_its_own_column_and_error(random):
     x = np.column_stack([kinds.store(random, 0.05, STILL, 1.0) for _ in range(2)])
     x[1::2, 0] = np.nan
