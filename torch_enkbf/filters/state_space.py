@@ -421,6 +421,6 @@ def _identity(equations: Equations) -> dict[str, Any]:
         "inputs": list(equations.inputs),
         "interpolation": equations.interpolation,
         "initial": list(formulas.initial),
-        "formulas' digest": digest.hexdigest()[:16],
+        "checksum of the formulas and constants": digest.hexdigest()[:16],
         "parameters' bounds": equations._parameters.bounds(),
     }

@@ -9,7 +9,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from torch_enkbf.state_space import intervals, verdict
+from torch_enkbf.state_space import intervals, ladder, verdict
 from torch_enkbf.state_space.blocks import Progress
 from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.likelihood import members_about
@@ -56,7 +56,8 @@ class StatesDetail(Detail):
         finished, parameters = learner.finished(progress), learner.system.parameters
         choice = learner.choice(finished)
         assert finished.origin is not None
-        self._parameters, self._rung, self.samples = parameters, finished.rungs[choice.rung], finished.taken
+        self._parameters, self.samples = parameters, finished.taken
+        self._rung = ladder.reported(finished.rungs, choice, parameters)
         self._source: Any = learner, progress, finished.origin
         self.states, self.stride = learner.system.formulas.states, int(self._rung.stride)
         self.log_likelihood = -math.inf if self._rung.failure[0] else float(self._rung.past.value)

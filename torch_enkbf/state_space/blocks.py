@@ -1,15 +1,16 @@
 """A stream's rows as blocks, and how a block is added to what a rung has learned."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.state_space import search
+from torch_enkbf.state_space import ladder, search
 from torch_enkbf.state_space.kalman import Gaussians
-from torch_enkbf.state_space.ladder import LIMITS, Choice, Rung
+from torch_enkbf.state_space.ladder import Choice, Rung
 from torch_enkbf.state_space.likelihood import Block, Carried, Evidence, Past, joined
 from torch_enkbf.state_space.origin import Origin
 from torch_enkbf.state_space.rows import Rows, Stops, stops_of
@@ -172,11 +173,9 @@ class Blocks:
         row = next(iter(stops.row[stop:][stops.row[stop:] >= 0]), 0)
         return int(row), system.culprit(np.concatenate([mean, stops.u[stop], theta[0]]))
 
-    def wants_rung(self, rungs: tuple[Rung, ...], choice: Choice) -> bool:
-        """Whether a coarser rung is needed to make or confirm the choice, and would have enough values."""
-        confirmed = choice.passes and len(rungs) > choice.rung + 1
-        few = rungs[-1].innovations.count() < 2 * LIMITS.least_for_witness
-        return not (self.stride or confirmed or few or rungs[-1].stride >= LIMITS.longest_stride)
+    def missing_strides(self, rungs: Sequence[Rung], choice: Choice) -> list[int]:
+        """Return those at which a rung is yet to be made."""
+        return [] if self.stride else ladder.missing_strides(rungs, choice, self.system.parameters)
 
 
 def length_of(step: np.ndarray, at: search.Heights, unit: np.ndarray) -> float:

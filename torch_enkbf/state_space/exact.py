@@ -126,27 +126,28 @@ class ExactFit:
     def _ladder(self, starts: np.ndarray) -> tuple[tuple[Rung, ...], np.ndarray]:
         """Return the rungs, and any second peak of the one that is chosen."""
         blocks, parameters, stride = self._blocks, self._parameters, self._stride
-        rungs: tuple[Rung, ...] = ()
-        rivals = []
+        made: dict[int, Rung] = {}
+        others: dict[int, np.ndarray] = {}  # the second peak, however low
+        rivals: dict[int, np.ndarray] = {}
+        finer = None
         while True:
             block = blocks.block(self._stops, self._sizes, stride)
-            gain = _LIMITS.rough_gain if rungs or self._earlier else _LIMITS.least_gain
+            gain = _LIMITS.rough_gain if made or self._earlier else _LIMITS.least_gain
             found = search.peaks(block, starts, parameters.unit, gain)
             good = found.z[found.value >= found.value[0] - _LIMITS.rival]
             # Of peaks that are about as high, a coarser rung keeps to that of the finer.
-            best = int((abs(good - rungs[-1].z) / parameters.unit).sum(1).argmin()) if rungs else 0
-            rungs += (
-                blocks.added(
-                    blocks.blank(stride, good[best]), block, block.evidence(good[best]), self._sizes
-                ),
+            best = int((abs(good - finer.z) / parameters.unit).sum(1).argmin()) if finer else 0
+            made[stride] = blocks.added(
+                blocks.blank(stride, good[best]), block, block.evidence(good[best]), self._sizes
             )
-            rivals.append(np.delete(good, best, 0)[:1])
-            choice, last = ladder.choose(rungs, parameters), rungs[-1]
-            if not blocks.wants_rung(rungs, choice):
-                return rungs, rivals[choice.rung]
-            # A parameter that has lost its effect starts from its guess again.
-            faded = last.past.information.diagonal() * parameters.unit**2 < 1
-            starts, stride = np.where(faded, parameters.centre, last.z)[None], 2 * stride
+            others[stride], rivals[stride] = np.delete(found.z, best, 0)[:1], np.delete(good, best, 0)[:1]
+            rungs = tuple(made[each] for each in sorted(made))
+            choice = ladder.choose(rungs, parameters)
+            if not (missing := blocks.missing_strides(rungs, choice)):
+                return rungs, rivals[int(rungs[choice.rung].stride)]
+            stride = missing[0]
+            finer = made[max(each for each in made if each < stride)]
+            starts = finer.revived(parameters)[None]
             if not choice.passes:  # a rung that fails may be at the wrong peak
-                earlier = [rung.z for rung in self._earlier[len(rungs) : len(rungs) + 1]]
-                starts = np.vstack([starts, rivals[-1], *(earlier or [*found.z[1:2], parameters.centre])])
+                earlier = [rung.z for rung in self._earlier if rung.stride == stride]
+                starts = np.vstack([starts, others[int(finer.stride)], *(earlier or [parameters.centre])])

@@ -2,7 +2,7 @@
 
 The likelihood trusts the equations at the step between the values that it is given. A sensor's error with a memory
 breaks that trust at short steps, and biases every parameter. So the finest rung is taken whose innovations are white,
-and whose estimate the next coarser one, its *witness*, confirms.
+and whose estimate a coarser one, its *witness*, confirms.
 """
 
 from collections.abc import Sequence
@@ -22,15 +22,18 @@ class _Limits(NamedTuple):
     risk: float = 1e-3  # of rejecting the finest rung although it is right, for each of the two tests
     later_risk: float = 0.005  # for the others: the finest has failed, so a faint pattern is likely real
     least_values: int = 250  # of a coarser rung that is chosen; with fewer, its tests would pass anything
-    least_for_witness: int = 100  # of one that confirms another
+    least_share: float = 0.5  # of the stream, that such a rung must have seen if it began late
+    least_for_witness: int = 100  # values
+    longest_stride: int = 1024
+    farthest_witness: int = 8  # times the stride: a memory that the equations absorb shows only far up
+    sharp: float = 1.5  # a witness whose errors are larger by more says little, and its steps may be too long
+    free: float = 1.2  # a factor on the errors that is worth paying for a rung of safety
     plain: float = 6.0  # the size, in deviations, of a pattern that cannot be chance
     shrunk: float = 2.0  # how far it must then fall short of the size that fewer values alone would leave it
-    fading: float = (
-        0.7  # a pattern whose size for each value falls so from one rung to the next is on its way out
-    )
-    least_share: float = 0.5  # of the stream that a rung which began late must have seen
-    longest_stride: int = 1024
-    least_spread: float = 0.25  # of the difference between two rungs, as a share of the coarser's variance
+    fading: float = 0.7  # a pattern that falls so from rung to rung, for each value, is on its way out
+    # The least variance of the difference between two rungs, as a share of the coarser's own:
+    least_spread: float = 0.25  # in any direction
+    least_own_spread: float = 0.1  # along one parameter
     widest: float = 0.5  # the error in z above which a parameter is too uncertain to compare
 
 
@@ -60,6 +63,10 @@ class Rung(NamedTuple):
     def is_lost(self) -> bool:
         """Whether its filter blew up in the last block."""
         return bool(self.failure[-1])
+
+    def revived(self, parameters: Parameters) -> np.ndarray:
+        """Return the estimate, but the guess for each parameter that has lost its effect and might not come back."""
+        return np.where(self.past.information.diagonal() * parameters.unit**2 < 1, parameters.centre, self.z)
 
     def is_wide(self, parameters: Parameters, error: float) -> bool:
         """Whether a bounded parameter has a larger error in z. The size of a noise may have any."""
@@ -102,48 +109,124 @@ class Choice(NamedTuple):
 
 
 def choose(rungs: Sequence[Rung], parameters: Parameters) -> Choice:
-    """Return the finest rung that passes. If none does, the finest that is white, or else the finest of all."""
-    counts = [rung.innovations.count() for rung in rungs]
-    failed, finer = list[Choice](), list[list[Finding]]()
-    for k, rung in enumerate(rungs):
-        seen = counts[k] * rung.stride >= LIMITS.least_share * counts[0] * rungs[0].stride
-        if k and not (seen and counts[k] >= LIMITS.least_values):
-            break
-        risk, findings = LIMITS.later_risk if k else LIMITS.risk, rung.innovations.findings()
-        worst = min(findings, key=lambda finding: (finding.chance, -finding.size))
-        witnessed = k + 1 < len(rungs) and counts[k + 1] >= LIMITS.least_for_witness
-        if worst.chance < risk or not counts[k]:
+    """Return the finest rung that passes. If none does, the finest that is white, or else the finest of all.
+
+    A memory that fades gradually still biases the first rung at which it no longer shows. So where the finest rung has
+    failed, the next after that is taken, if it costs next to no precision.
+    """
+    whole = LIMITS.least_share * rungs[0].innovations.count() * rungs[0].stride
+    usable = [
+        k
+        for k, rung in enumerate(rungs)
+        if not k or rung.innovations.count() >= max(LIMITS.least_values, whole / rung.stride)
+    ]
+    failed, finer = list[Choice](), list[tuple[float, list[Finding]]]()
+    for k in usable:
+        rung, risk = rungs[k], LIMITS.later_risk if k else LIMITS.risk
+        count, findings = rung.innovations.count(), rung.innovations.findings()
+        worst = _worst(findings)
+        if worst.chance < risk or not count:
             failed.append(Choice(k, False, worst))
-        elif lasting := _lasting(findings, finer, counts):
-            return Choice(0, False, lasting)
-        elif witnessed and (move := _move(rung, rungs[k + 1], parameters))[0] < risk:
-            failed.append(Choice(k, False, worst, move[1]))
-        elif witnessed or not failed or failed[-1].moving is None:
+        elif lasting := _lasting(
+            [*finer, (count, findings)], k > 0 and _error_ratio(rungs[0], rung, parameters) < LIMITS.sharp
+        ):
+            return Choice(k * (lasting.kind == "memory"), False, lasting)
+        elif (witness := _witness(rungs, k, parameters)) and (
+            move := _move(rung, witness, parameters)
+        ).chance < risk:
+            failed.append(Choice(k, False, worst, move.parameter))
+        elif witness or not failed or failed[-1].moving is None:
+            if k and k + 1 in usable and _error_ratio(rung, rungs[k + 1], parameters) < LIMITS.free:
+                safer = _worst(rungs[k + 1].innovations.findings())
+                return Choice(k + 1, True, safer) if safer.chance >= risk else Choice(k, True, worst)
             return Choice(k, True, worst)
-        finer.append(findings)
+        finer.append((count, findings))
     return next((choice for choice in failed if choice.moving is not None), failed[0])
 
 
-def _lasting(findings: list[Finding], finer: list[list[Finding]], counts: list[float]) -> Finding | None:
-    """Return a pattern of the finer rungs that the next may only have too few values to show.
+def reported(rungs: Sequence[Rung], choice: Choice, parameters: Parameters) -> Rung:
+    """Return the chosen rung. Its errors take in a difference from its witness that is too small to reject it, but
+    more than chance would give, since that may be a bias."""
+    rung, witness = rungs[choice.rung], _witness(rungs, choice.rung, parameters)
+    if not (choice.passes and witness) or _error_ratio(rung, witness, parameters) > LIMITS.sharp:
+        return rung
+    pull = rung.past.information @ _move(rung, witness, parameters).excess
+    return rung._replace(scatter=rung.scatter + np.outer(pull, pull))
+
+
+def missing_strides(rungs: Sequence[Rung], choice: Choice, parameters: Parameters) -> list[int]:
+    """Return those that are needed to make or confirm the choice and would have enough values, the finest first."""
+    own, first, count = (
+        {int(rung.stride): rung for rung in rungs},
+        int(rungs[0].stride),
+        rungs[0].innovations.count(),
+    )
+    possible = [
+        first << k
+        for k in range(LIMITS.longest_stride.bit_length())
+        if count / 2**k >= LIMITS.least_for_witness
+    ]
+    if choice.passes:
+        chosen = int(rungs[choice.rung].stride)
+        far = max(
+            (stride for stride in possible if stride <= LIMITS.farthest_witness * chosen), default=chosen
+        )
+        while far > chosen and far in own and _error_ratio(own[chosen], own[far], parameters) > LIMITS.sharp:
+            far //= 2
+        possible = [
+            stride for stride in possible if stride == far or stride <= chosen * (2 if choice.rung else 1)
+        ]
+    return [stride for stride in possible if stride not in own]
+
+
+def _worst(findings: list[Finding]) -> Finding:
+    return min(findings, key=lambda finding: (finding.chance, -finding.size))
+
+
+def _error_ratio(fine: Rung, coarse: Rung, parameters: Parameters) -> float:
+    """Return the most by which the coarser rung's error is larger, the sizes of the noises aside if there are others."""
+    ratios = coarse.past.cov(parameters).diagonal() / fine.past.cov(parameters).diagonal()
+    others = parameters.power < 2
+    return float((ratios[others] if others.any() else ratios).max(initial=1.0)) ** 0.5
+
+
+def _witness(rungs: Sequence[Rung], k: int, parameters: Parameters) -> Rung | None:
+    """Return the coarsest rung above the k-th that is still about as precise, or else the next."""
+    above = [rung for rung in rungs[k + 1 :] if rung.innovations.count() >= LIMITS.least_for_witness]
+    near = (rung for rung in above[:0:-1] if rung.stride <= LIMITS.farthest_witness * rungs[k].stride)
+    return next(
+        (rung for rung in near if _error_ratio(rungs[k], rung, parameters) < LIMITS.sharp),
+        above[0] if above else None,
+    )
+
+
+def _lasting(rungs: list[tuple[float, list[Finding]]], sharp: bool) -> Finding | None:
+    """Return a pattern that the last of these rungs, given with their counts, may only have too few values to show.
 
     It must be seen to have shrunk since the last rung where it was plain; or if it is a memory, which a longer step
-    cures, to have been fading there already.
+    cures, to have been fading there already. If that was the finest rung, it is enough that the last is as
+    ``sharp``: its step is then still short against the drift.
     """
-    for own, *earlier in zip(findings, *finer, strict=True):
+    roots = [max(count, 1) ** 0.5 for count, _ in rungs]
+    for *earlier, own in zip(*(findings for _, findings in rungs), strict=True):
         if plain := [k for k, each in enumerate(earlier) if each.size > LIMITS.plain]:
-            k, effects = (
-                plain[-1],
-                [each.size / max(count, 1) ** 0.5 for each, count in zip(earlier, counts, strict=False)],
-            )
-            fading = own.kind == "memory" and k and effects[k] < LIMITS.fading * effects[k - 1]
-            if not fading and effects[k] * counts[len(finer)] ** 0.5 - own.size < LIMITS.shrunk:
+            k, effects = plain[-1], [each.size / root for each, root in zip(earlier, roots, strict=False)]
+            fading = own.kind == "memory" and (effects[k] < LIMITS.fading * effects[k - 1] if k else sharp)
+            if not fading and effects[k] * roots[-1] - own.size < LIMITS.shrunk:
                 return earlier[k]
     return None
 
 
-def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> tuple[float, int]:
-    """Return the chance of so large a difference between two rungs, and the parameter that differs most.
+class _Move(NamedTuple):
+    """The ``chance`` of so large a difference, the ``parameter`` that differs most, and the part in z beyond chance."""
+
+    chance: float
+    parameter: int
+    excess: np.ndarray
+
+
+def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> _Move:
+    """Compare two rungs' estimates.
 
     The coarser has a part of the finer's data, so the difference's covariance is that of the covariances (Hausman 1978).
     """
@@ -154,11 +237,24 @@ def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> tuple[float, int]
     unshared = (parameters.power == 2) & (powers == 2).any()
     known = np.flatnonzero((np.sqrt(wide.diagonal()) < LIMITS.widest * parameters.unit) & ~unshared)
     if not len(known):
-        return 1.0, 0
-    pairs, apart = np.ix_(known, known), (ours - theirs)[known]
-    std = np.sqrt(wide.diagonal()[known])
-    values, vectors = np.linalg.eigh(wide[pairs] / std / std[:, None])
-    whitener = (vectors / np.sqrt(values.clip(1e-12))).T / std
-    shares, vectors = np.linalg.eigh(whitener @ (narrow * slopes * slopes[:, None])[pairs] @ whitener.T)
+        return _Move(1.0, 0, 0 * ours)
+    pairs, std = np.ix_(known, known), np.sqrt(wide.diagonal()[known])
+    apart, wide, narrow = (
+        (ours - theirs)[known] / std,
+        wide[pairs],
+        (narrow * slopes * slopes[:, None])[pairs],
+    )
+    wide, narrow = wide / std / std[:, None], narrow / std / std[:, None]
+    values, vectors = np.linalg.eigh(wide)
+    whitener = (vectors / np.sqrt(values.clip(1e-12))).T
+    shares, vectors = np.linalg.eigh(whitener @ narrow @ whitener.T)
     squares = (apart @ whitener.T @ vectors) ** 2 / np.maximum(abs(1 - shares), LIMITS.least_spread)
-    return float(chdtrc(len(known), squares.sum())), int(known[abs(apart / std).argmax()])
+    each = apart**2 / np.maximum(abs(1 - narrow.diagonal()), LIMITS.least_own_spread)
+    # Both all parameters together and each alone are tested, and they share the risk.
+    chance = 2 * min(chdtrc(len(known), squares.sum()), len(known) * chdtrc(1, each.max()))
+    excess, usual = (
+        np.zeros(len(ours)),
+        2 * np.log(2 * len(known)) + 1,
+    )  # about the largest square that chance gives
+    excess[known] = (fine.z - coarse.z)[known] * np.sqrt(1 - usual / max(each.max(), usual))
+    return _Move(float(chance), int(known[each.argmax()]), excess * (powers == 0))

@@ -1,7 +1,7 @@
 """Learning the parameters from a stream, in bounded memory.
 
 Rows wait until they make a *block*, which ends at a fixed count of rows with values, whatever the chunks. The first
-block, the *opening*, is fitted exactly. Each later one is an eighth more data, and is fitted given a quadratic for all
+block, the *opening*, is fitted exactly. Each later one is a quarter more data, and is fitted given a quadratic for all
 before it: usually by one scoring step, which is the EnKBF's update with the innovation in place of the increment.
 While the quadratic cannot be trusted, the rows are kept, and fitted exactly again when there are four times as many.
 """
@@ -49,7 +49,7 @@ class Learner(Blocks):
     """
 
     opening: int = 2048
-    growth: float = 1 / 8
+    growth: float = 1 / 4
     refits: bool = True
     guesses: Callable[[Rows], tuple[np.ndarray, np.ndarray]] | None = None
 
@@ -89,16 +89,17 @@ class Learner(Blocks):
 
     def advanced(self, progress: Progress, end: int, watch: Watcher | None = None) -> Progress:
         """Take the block up to row ``end``. Each rung is shown to ``watch`` with what the block says at its estimate."""
-        count, full = int(self._measured(progress.table[progress.done : end]).sum()), end >= _LIMITS.most_rows
-        if not (progress.rungs or count):  # there is nothing to learn from yet
+        own, full = progress.table[progress.done : end], end >= _LIMITS.most_rows
+        if not (progress.rungs or self.rows(own).has_moved()):  # there is nothing to learn from yet
             return progress._replace(table=progress.table[end:], passed=progress.passed + end)
-        if progress.refit and (full or progress.taken + count == progress.refit):
-            progress = ExactFit(self, progress, end).result()
-            keep = self.refits and not full and not self._is_trusted(progress)
-            progress = progress._replace(refit=4 * progress.taken * keep)
-        else:
-            progress = self._stepped(progress, end, watch)
-            progress = progress._replace(rungs=self._with_witness(progress))
+        if progress.refit and (full or progress.taken + self._measured(own).sum() == progress.refit):
+            fitted = ExactFit(self, progress, end).result()
+            if not (progress.rungs and fitted.rungs[0].is_lost):
+                keep = self.refits and not (full or fitted.rungs[0].is_lost or self._is_trusted(fitted))
+                return self._trimmed(fitted._replace(refit=4 * fitted.taken * keep))
+            progress = progress._replace(refit=0)  # these rows cannot be fitted as one track
+        progress = self._stepped(progress, end, watch)
+        progress = progress._replace(rungs=self._with_witness(progress))
         return self._trimmed(progress)
 
     def finished(self, progress: Progress) -> Progress:
@@ -137,12 +138,14 @@ class Learner(Blocks):
 
     def _with_witness(self, progress: Progress) -> tuple[Rung, ...]:
         """Add a coarser rung if one is needed. It has not seen the earlier rows, so it starts from the last rung's
-        belief: with the half of the information that it would have had if that rung passes, and else faintly."""
+        belief: with its share of the information if that rung passes, and else faintly."""
         rungs, last, choice = progress.rungs, progress.rungs[-1], self.choice(progress)
-        if not self.wants_rung(rungs, choice):
+        if not (
+            strides := [stride for stride in self.missing_strides(rungs, choice) if stride > last.stride]
+        ):
             return rungs
-        share = 0.5 if choice.passes else _LIMITS.inherited_values / last.innovations.count()
-        new = self.blank(2 * int(last.stride), last.z)
+        faint = min(_LIMITS.inherited_values / max(last.innovations.count(), 1), 0.5)
+        new, share = self.blank(strides[0], last.z), last.stride / strides[0] if choice.passes else faint
         past = new.past._replace(
             information=share
             * last.past.heights(last.z, last.past.powers(self.system.parameters)).information
@@ -180,8 +183,14 @@ class Learner(Blocks):
                 watch(rung, evidence)
             at = block.posterior(evidence.heights)
             step = search.steps_up(at, parameters.unit)
+            revived = rung.revived(parameters)
             # Chance alone moves the estimate by less than this, in squared errors.
-            if length_of(step, at, parameters.unit) > 1 or (step * at.gradient).sum() > len(rung.z) + 4:
+            far = length_of(step, at, parameters.unit) > 1 or (step * at.gradient).sum() > len(rung.z) + 4
+            if self.half_life and (abs(revived - rung.z) > parameters.unit)[parameters.power < 2].any():
+                evidence = block.evidence(
+                    search.peaks(block, np.array([rung.z, revived]), parameters.unit, 0.02).z[0]
+                )
+            elif far:
                 evidence = block.evidence(search.climbed(block, at, parameters.unit, 50, 0.02).z[0])
             rungs.append(self.added(rung, block, evidence, sizes, progress.passed, decay))
         taken = progress.taken + int(self._measured(own).sum())

@@ -1,6 +1,7 @@
 """Formulas as lists of operations for the interpreter in native/formulas.cpp."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from torch_enkbf.state_space.formula import Function, Node
 _CODES = {name: code for code, name in enumerate(loops.OPERATIONS.split())}
 
 
-class _Calls(NamedTuple):
+@dataclass(frozen=True)
+class _Calls:
     """Runs the user's functions in torch, when the interpreter comes to one."""
 
     functions: tuple[Function, ...]

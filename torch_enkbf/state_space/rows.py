@@ -33,6 +33,10 @@ class Rows(NamedTuple):
         """Return which rows have a value."""
         return ~np.isnan(self.y).all(1)
 
+    def has_moved(self) -> bool:
+        """Return whether any column has had two different values."""
+        return bool((np.fmax.reduce(self.y, initial=-np.inf) > np.fmin.reduce(self.y, initial=np.inf)).any())
+
 
 def filled(values: np.ndarray, dt: np.ndarray, kind: str) -> np.ndarray:
     """Return columns with their gaps filled by that ``kind`` of interpolation. One without any value is 0."""

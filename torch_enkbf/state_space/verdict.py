@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_enkbf.state_space.blocks import Progress
-from torch_enkbf.state_space.ladder import Choice, Rung
+from torch_enkbf.state_space.ladder import LIMITS, Choice, Rung
 from torch_enkbf.state_space.likelihood import null_directions
 from torch_enkbf.state_space.parameters import Parameters
+from torch_enkbf.state_space.rows import Rows
 from torch_enkbf.state_space.system import System
+from torch_enkbf.state_space.whiteness import Finding
 from torch_enkbf.sums.diagnosis import SETTLED, UNSETTLED, WARMING_UP, Advice, Diagnosis
 
 
@@ -25,9 +27,7 @@ class _Limits(NamedTuple):
     wrong_variance: float = 1.25  # a factor on the innovations' variance; 95% bands then cover 92%
     sure: float = 4.0  # standard errors of that factor
     surprise: float = 7.0  # deviations; Gaussian noise has one so large in 10¹¹ values
-    dominant: float = (
-        0.02  # the share of all squared innovations in which one surprise starts to move the fit
-    )
+    dominant: float = 0.1  # the share of all squared innovations at which one surprise spoils the fit
 
 
 _LIMITS = _Limits()
@@ -45,13 +45,12 @@ def diagnosis(system: System, progress: Progress, choice: Choice) -> Diagnosis:
     found = Diagnosis(WARMING_UP, lag, max(count - p, 1.0), True, message=_TOO_FEW)
     advice = _blown_up(system, rung)
     if count >= _LIMITS.values_each * (p + 2):
-        values = progress.table[:, 2 : 2 + len(system.formulas.columns)]
-        if (np.where(np.isinf(values), -np.inf, values).max(0) <= values.min(0)).all():
+        if not Rows.of(progress.table, len(system.formulas.columns)).has_moved():
             found.message = _STILL
             return found
         surprises = _surprise(rung)
         dominant = rung.innovations.largest[0] ** 2 > _LIMITS.dominant * count
-        advice += surprises * bool(dominant) + _pattern(system, progress, choice) + _variance(system, rung)
+        advice += surprises * bool(dominant) + _patterns(system, progress, choice) + _variance(system, rung)
         found.status, found.message, found.residual_check = SETTLED, "", choice.finding.chance
         found.collinear = _confounded(rung, parameters)
         found.notes = tuple(each.message for each in surprises if not dominant) + _rival(
@@ -106,37 +105,48 @@ def _surprise(rung: Rung) -> list[Advice]:
     return [Advice("outlier", message)] * bool(size > _LIMITS.surprise)
 
 
-def _pattern(system: System, progress: Progress, choice: Choice) -> list[Advice]:
-    formulas, (_, kind, column, _), longest = system.formulas, choice.finding, int(progress.rungs[-1].stride)
-    whose = _INNOVATIONS.format(formulas.columns[column])
+def _patterns(system: System, progress: Progress, choice: Choice) -> list[Advice]:
+    """Return advice on why no rung passes, then on each other kind of pattern that is plain at the finest."""
     if choice.passes:
         return []
     if choice.moving is not None:
-        name = system.parameters.names[choice.moving]
         message = (
-            f"The estimate of {name} depends on the step between the values that are used, so the equations or the "
-            "sensor's error do not hold at short steps. Feed more data, so that longer steps can be tried, or add "
-            "a state for what is fast."
+            f"The estimate of {system.parameters.names[choice.moving]} depends on the step between the values that are "
+            "used, so the equations or the sensor's error do not hold at short steps. Feed more data, so that longer "
+            "steps can be tried, or add a state for what is fast."
         )
         return [Advice("step", message)]
-    if kind == "shape":
-        message = (
-            f"{whose} depend on its level, so a formula has the wrong shape. Add a term that is not linear."
+    plain = (each for each in progress.rungs[0].innovations.findings() if each.size > LIMITS.plain)
+    advice: dict[str, Advice] = {}
+    for finding in (choice.finding, *sorted(plain, key=lambda each: -each.size)):
+        each = _pattern(system, progress, finding)
+        advice.setdefault(each.kind, each)
+    return list(advice.values())
+
+
+def _pattern(system: System, progress: Progress, finding: Finding) -> Advice:
+    formulas = system.formulas
+    whose = _INNOVATIONS.format(formulas.columns[finding.column])
+    if finding.kind == "shape":
+        return Advice(
+            "shape", f"{whose} depend on its level, so a formula has the wrong shape. Add a curved term."
         )
-        return [Advice("shape", message)]
-    if isinstance(kind, int):
+    if isinstance(finding.kind, int):
         message = (
-            f"{whose} follow the input {formulas.inputs[kind]}, so it acts in another way or at another time. Try "
-            f"another interpolation than {formulas.interpolation!r} ('backward' if a row's input is that of the time "
-            "before it), or let it act through a further state."
+            f"{whose} follow the input {formulas.inputs[finding.kind]}, so it acts in another way or at another time. "
+            f"Try another interpolation than {formulas.interpolation!r} ('backward' if a row's input is that of the "
+            "time before it), or let it act through a further state."
         )
-        return [Advice("input", message)]
-    tried = f", even where only one row in {longest // 2} is used" if longest > 2 else ""
+        return Advice("input", message)
+    strides = [
+        int(rung.stride) for rung in progress.rungs[1:] if rung.innovations.count() >= LIMITS.least_values
+    ]
+    tried = f", and using only one row in up to {strides[-1]} was no sure cure" if strides else ""
     message = (
         f"{whose} are correlated{tried}, so the equations leave something out. Add a hidden state, an input, or noise "
         "in a state. If the sensor smooths its readings, give exposure, or feed more data."
     )
-    return [Advice("memory", message)]
+    return Advice("memory", message)
 
 
 def _variance(system: System, rung: Rung) -> list[Advice]:

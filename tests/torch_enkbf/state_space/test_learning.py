@@ -93,7 +93,7 @@ def test_a_sensors_memory_biases_every_value_and_not_the_chosen_stride():
     chosen, trusting = (StateSpace(relaxing(), dt=DT, stride=stride)(y) for stride in (None, 1))
     assert_near(chosen, rate=1, size=2**0.5, blur=0.3)
     assert chosen.lag > 2.9 * DT
-    assert trusting["size"].lower > 1.6 and trusting.status == "unsettled"
+    assert trusting["size"].lower > 2**0.5 and trusting.status == "unsettled"
     assert trusting.advice[0].kind == "memory"
 
 
@@ -225,7 +225,7 @@ def test_a_root_of_a_state_near_zero():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("fault", ["shape", "cycle", "small error"])
+@pytest.mark.parametrize("fault", ["shape", "cycle", "small noise"])
 def test_wrong_equations_are_not_settled(fault):
     model, y = relaxing(), walk(20_000)[1]
     if fault == "shape":
@@ -236,10 +236,10 @@ def test_wrong_equations_are_not_settled(fault):
     elif fault == "cycle":
         y = y + np.sin(DT * np.arange(len(y)) / 4)
     else:
-        model = relaxing(parameters={"rate": 1}, constants={"size": 0.7, "blur": 0.15})
+        model = relaxing()._with(parameters={}, constants={"rate": 1, "size": 0.7, "blur": 0.15})
     estimate = StateSpace(model, dt=DT)(y)
     assert estimate.status == "unsettled"
-    assert {"cycle": "memory", "small error": "noise"}.get(fault, fault) in [
+    assert {"cycle": "memory", "small noise": "noise"}.get(fault, fault) in [
         advice.kind for advice in estimate.advice
     ]
 
@@ -271,7 +271,8 @@ def test_a_filter_that_blows_up_names_the_formula_and_goes_on():
 def test_forgetting_follows_a_change_and_recovers_from_a_stuck_sensor():
     filt = StateSpace(relaxing(), dt=DT, half_life=200)
     assert filt(np.full(100_000, 0.5)).status == "warming up"
-    filt.update(walk(100_000)[1])
+    assert_near(filt(walk(10_000)[1]), rate=1)
+    filt.update(np.append(np.full(100_000, 0.5), walk(100_000)[1]))
     assert_near(filt(walk(30_000, 1, rate=3)[1]), rate=3)
     assert 0.04 < filt.estimate()["rate"].std < 0.3
 
