@@ -19,7 +19,7 @@ from torch_enkbf.state_space.blocks import Blocks
 
 
 class System(NamedTuple):
-    """Each column's sensor has the deviation ``r`` or ``r2``; all other names in ``truth`` but ``s*`` are the drift's."""
+    """In ``truth``, ``r`` and ``r2`` are the sensors' deviations, and names that begin with ``s`` the noises."""
 
     drift: dict
     noise: dict
@@ -216,7 +216,7 @@ def main():
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     print(
-        "| System | Sensor noise | Settled | Coverage: all (each) | Error ÷ offline | `state` | `smooth` | Strides | s |"
+        "| System | Sensor noise | Settled | Coverage | Error ÷ offline | `state` | `smooth` | Strides | s |"
     )
     for name in arguments.systems:
         system = SYSTEMS[name]
@@ -235,7 +235,8 @@ def main():
             print(
                 f"| {name} | {kind} | {found['settled'].mean():.2f} | {covered.mean():.3f} ({covered.min():.2f} to "
                 f"{covered.max():.2f}) | {(ours / theirs).min():.2f} to {(ours / theirs).max():.2f} | "
-                f"{found['state'].mean():.3f} | {found['smooth'].mean():.3f} | {strides} | {found['seconds'].mean():.2f} |",
+                f"{found['state'].mean():.3f} | {found['smooth'].mean():.3f} | {strides} | "
+                f"{found['seconds'].mean():.2f} |",
                 flush=True,
             )
 

@@ -124,7 +124,8 @@ def report(name, *work):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     print(
-        f"{name}: {ours:.2f} s, {peak / 1e6:.0f} MB of arrays at most, {estimate.status}, {estimate.mean.numpy().round(3)}",
+        f"{name}: {ours:.2f} s, {peak / 1e6:.0f} MB of arrays at most, "
+        f"{estimate.status}, {estimate.mean.numpy().round(3)}",
         flush=True,
     )
     return ours
@@ -145,7 +146,8 @@ def main():
             lambda s=system, d=short: by_filterpy(s, d[0]) if d[1] is None else by_statsmodels(s, *d)
         )
         print(
-            f"  {'filterpy' if u is None else 'statsmodels'}: {theirs:.1f} s, {theirs / ours:.0f} times as long, {values.round(3)}"
+            f"  {'filterpy' if u is None else 'statsmodels'}: {theirs:.1f} s, "
+            f"{theirs / ours:.0f} times as long, {values.round(3)}"
         )
         report(f"{name}, 200,000 samples", equations, y, u, system.dt)
     for curved in (False, True):

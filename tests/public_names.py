@@ -29,6 +29,8 @@ def _arguments(name, function):
     for position, parameter in enumerate(parameters):
         if parameter.name.startswith("_"):
             continue
+        if (name, parameter.name) == ("torch_enkbf.fit", "options"):
+            position = 12  # as it was released; keywords have no place, however many are named before them
         place = "" if parameter.kind is parameter.KEYWORD_ONLY else f"{position}: "
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
         if name in _GAINED_DEFAULTS and parameter.name in ("dim", "names"):

@@ -1,7 +1,7 @@
 """The filters that the contract is checked on: a covering set of models, methods and options."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache, partial
 
 import numpy as np
@@ -171,7 +171,8 @@ class ModesCase(Case):
 class EarlyStateSpace(enkbf.StateSpace):
     """Its opening is so short that a few hundred rows go through many blocks."""
 
-    _opening = 160
+    def _new_learner(self, *settings):
+        return replace(super()._new_learner(*settings), opening=160)
 
 
 class PushedStateSpace(Pushed, EarlyStateSpace):

@@ -18,6 +18,16 @@ def is_frame(data: Any) -> bool:
     return series or any(hasattr(kind, mark) for mark in ("iloc", "column_names", "get_columns"))
 
 
+def column_names(data: Any) -> list[str]:
+    """Return those of a frame's columns; none if they are only positions, or if this is no frame."""
+    if not is_frame(data):
+        return []
+    from streams.formats.frames import columns_of  # which brings in Arrow
+
+    names = [column.name for column in columns_of(data, index=False)]
+    return [] if all(name.isdigit() or not name for name in names) else names
+
+
 def is_names(value: Any) -> bool:
     listed = isinstance(value, list | tuple) and len(value) > 0
     return isinstance(value, str) or (listed and all(isinstance(item, str) for item in value))

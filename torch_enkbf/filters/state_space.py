@@ -16,7 +16,7 @@ from torch_enkbf.checks.alarm import Alarm, ChangeAlarm
 from torch_enkbf.data import boundary, validate
 from torch_enkbf.data.clock import Chunk, Clock
 from torch_enkbf.data.labels import Labels
-from torch_enkbf.data.pairing import is_frame, is_names, paired
+from torch_enkbf.data.pairing import column_names, is_names, paired
 from torch_enkbf.data.steps import Needs
 from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.feed import Feeder, Rows
@@ -71,8 +71,6 @@ class StateSpace(Filter):
 
     _spans_outages = True
     _streams_apart = True
-    _opening = Learner.opening
-    _guesses: Any = None  # a subclass's method for ``Learner.guesses``
 
     def __init__(
         self,
@@ -97,13 +95,11 @@ class StateSpace(Filter):
         system = (
             System(equations._formulas, equations._parameters, exposure) if exposure else equations._system
         )
-        learner = Learner(
+        learner = self._new_learner(
             system,
             None if half_life is None else validate.positive("half_life", half_life),
             None if max_gap is None else validate.positive("max_gap", max_gap),
             None if stride is None else validate.whole("stride", stride),
-            opening=self._opening,
-            guesses=self._guesses,
         )
         watch = alarm and Watch.beside(learner, alarm.false_alarm_time)
         needs = Needs(time=True, inputs=equations.inputs)
@@ -123,6 +119,9 @@ class StateSpace(Filter):
         self._given_labels = replace(self._given_labels, columns=equations.columns)
         self._fits = _Fits()
         self.reset()
+
+    def _new_learner(self, *settings: Any) -> Learner:
+        return Learner(*settings)
 
     def update(self, x: Any, t: Any = None, u: Any = None, errors: Any = None) -> None:
         """Take rows. A refused chunk leaves the state as it was.
@@ -157,13 +156,8 @@ class StateSpace(Filter):
 
     def _named(self, x: Any) -> Any:
         """Refuse a frame that lacks a column, which would otherwise be read by position."""
-        own = (
-            [str(name) for name in getattr(x, "column_names", None) or getattr(x, "columns", ())]
-            if is_frame(x)
-            else []
-        )
-        missing = [name for name in self.labels.columns if name not in own]
-        if missing and len(own) > 1 and not all(name.isdigit() for name in own):
+        own = column_names(x)
+        if len(own) > 1 and (missing := [name for name in self.labels.columns if name not in own]):
             raise ValueError(
                 f"the data have no column {missing[0]!r}, which the equations measure; they have {own[:20]}"
             )
@@ -174,9 +168,7 @@ class StateSpace(Filter):
         if not is_names(errors):
             return paired("errors", errors, x)
         names = [errors] if isinstance(errors, str) else list(errors)
-        if not is_frame(x) or (
-            set(names) - set(map(str, getattr(x, "column_names", None) or getattr(x, "columns", ())))
-        ):
+        if not set(names) <= set(column_names(x)):
             raise ValueError(f"errors names {names}, but x is no data frame with those columns")
         return np.column_stack([np.asarray(x[name]) for name in names])
 
@@ -360,9 +352,8 @@ class StateSpace(Filter):
             else self._output(stacked(each.log_density for each in bands))
         )
         t = stacked(times)[0 if self._batch is None else slice(None)]
-        return Prediction(
-            names, t, *map(self._output, (mean, std, mean - reach, mean + reach)), None, densities, labels
-        )  # type: ignore[call-arg]
+        mean, std, lower, upper = map(self._output, (mean, std, mean - reach, mean + reach))
+        return Prediction(names, t, mean, std, lower, upper, None, densities, labels)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         self._dtype = fn(

@@ -15,8 +15,8 @@ from torch_enkbf.filters.usual_equations import Sizes, Usual, UsualDrift, UsualM
 from torch_enkbf.modes.features import Coefficients, trend_and_cycles
 from torch_enkbf.results.linear_drift import Parameters, steady_state
 from torch_enkbf.results.states import StatesDetail
-from torch_enkbf.state_space.learner import Learner, Progress
-from torch_enkbf.state_space.storage import Learning
+from torch_enkbf.state_space.blocks import Progress
+from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.system import System
 from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity, half_life_of
 from torch_enkbf.updates.rule import Belief
@@ -42,20 +42,20 @@ def _system(usual: Usual, interpolation: str, exposure: float, sizes: bytes) -> 
 
 @dataclass(frozen=True)
 class _Rewriting(Learner):
-    """Writes the equations anew about the opening's ``Sizes``, which the progress keeps as its ``prior``."""
+    """Writes the equations anew about the opening's ``Sizes``, which the progress keeps as its ``scaling``."""
 
     usual: Usual | None = None
 
-    def guessing(self, progress: Progress) -> tuple[Learner, Progress]:
+    def prepared(self, progress: Progress) -> tuple[Learner, Progress]:
         if self.usual is None:
             return self, progress
         if not progress.rungs:
             rows = self.rows(progress.table[: self.block_end(progress)])
             progress = progress._replace(
-                prior=sizes_of(rows) if len(rows.t) else np.array(_blank(self.usual))
+                scaling=sizes_of(rows) if len(rows.t) else np.array(_blank(self.usual))
             )
         old = self.system
-        system = _system(self.usual, old.formulas.interpolation, old.exposure, progress.prior.tobytes())
+        system = _system(self.usual, old.formulas.interpolation, old.exposure, progress.scaling.tobytes())
         return replace(self, system=system, usual=None), progress
 
 
@@ -64,16 +64,13 @@ class UsualStates(StateSpace):
 
     def __init__(self, usual: Usual, interpolation: str, errors: bool, **settings: Any) -> None:
         draft = usual.draft(_blank(usual))
-        super().__init__(draft.finished(len(usual.inputs), interpolation)[0], **settings)
         self._usual, self._own_names, self._with_errors = usual, tuple(draft.names), errors
-        feeder = self._feeder
-        self._learner = _Rewriting(**vars(self._learner), usual=usual)
-        feeder.rule, feeder.needs = Learning(self._learner), feeder.needs._replace(inputs=usual.inputs)
-        for key, learning in feeder.summaries.items():
-            own = _Rewriting(**vars(learning.learner), usual=usual)  # type: ignore[attr-defined]
-            feeder.summaries[key] = Learning(own, replace(learning._watch, learner=own))  # type: ignore[attr-defined]
+        super().__init__(draft.finished(len(usual.inputs), interpolation)[0], **settings)
+        self._feeder.needs = self._feeder.needs._replace(inputs=usual.inputs)
         self._kind |= {"names": draft.names, "inputs": list(usual.inputs)}
-        self.reset()
+
+    def _new_learner(self, *settings: Any) -> Learner:
+        return _Rewriting(*settings, usual=self._usual)  # type: ignore[misc]
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -134,7 +131,7 @@ class _Reported(Detail):
         self._usual: Any = usual
         self._fit, self._names, self._time = fit, names, time
         self.kind = "terms" if isinstance(usual, UsualModes) else "drift"
-        parameters, sizes = fit._parameters, Sizes(*fit._source[1].prior)
+        parameters, sizes = fit._parameters, Sizes(*fit.scaling)
         self._positive = {name for name, own in zip(parameters.names, parameters.bounded, strict=True) if own}
         slopes = parameters.slopes(fit._rung.z)
         with np.errstate(all="ignore"):
@@ -186,7 +183,7 @@ class _Reported(Detail):
             found |= {name: _unknown(found[name]) for name in rates}
         return found
 
-    def bounds(self, level: float) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def bounds(self, level: float) -> tuple[Tensor, Tensor]:
         ends = np.array([self._quantities[name][2:] for name in self._names]).T
         factor = self._fit._quantile(level) / self._fit._quantile(0.95)
         with np.errstate(all="ignore"):
@@ -245,7 +242,9 @@ class _Reported(Detail):
         if usual.degree != 1:
             return found
         model = usual.forced
-        own = slice(len(model.names))
+        first = slice(len(model.names))
         mean, cov, (lower, upper) = torch.tensor(self.mean), torch.tensor(self.cov), self.bounds(0.95)
-        theta = Parameters(mean[own], cov[own, own], lower[own], upper[own], self._fit._quantile(0.95))
+        theta = Parameters(
+            mean[first], cov[first, first], lower[first], upper[first], self._fit._quantile(0.95)
+        )
         return found | steady_state(model, theta, modes, self._time)

@@ -25,7 +25,7 @@ from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.models import Forced
 from torch_enkbf.models.base import Model
-from torch_enkbf.models.forced import _interpolation
+from torch_enkbf.models.forced import UNSAID, interpolation_of
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.models.written import as_model
 from torch_enkbf.results.estimate import EstimateWarning
@@ -47,7 +47,7 @@ def fit(
     trend: int | None = None,
     cycles: Any = None,
     harmonics: int | None = None,
-    hold: bool | None = None,
+    hold: bool = UNSAID,
     feedback: bool = False,
     interpolation: str | None = None,
     errors: Any = None,
@@ -93,8 +93,8 @@ def fit(
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     model, noticing = _loaded(model), errors is None
-    if hold is not None:
-        interpolation = _interpolation(hold, interpolation)
+    if hold is not UNSAID:
+        interpolation = interpolation_of(hold, interpolation)
     if noticing and takes_errors(model, options):
         errors = True
     if _is_source(data):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_enkbf.data.pairing import is_frame, is_names
+from torch_enkbf.data.pairing import column_names, is_names
 from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.models import Forced
 from torch_enkbf.models.base import Model
@@ -35,8 +35,8 @@ def reopened(source: Any, model: Any, errors: bool) -> Any:
 
 def matched(equations: Equations, data: Any, columns: Any, u: Any) -> tuple[Any, Any, Any]:
     """Return the data, their ``columns`` and ``u``. Those that are not given go by name, or else by position."""
-    dim, inputs, names = len(equations.columns), equations.inputs, _names(data)
-    if u is not None and not is_names(u) and len(inputs) > 1 and (own := _names(u)):
+    dim, inputs, names = len(equations.columns), equations.inputs, column_names(data)
+    if u is not None and not is_names(u) and len(inputs) > 1 and (own := column_names(u)):
         _check(own, inputs, "u has", "an input of the equations", "pass u.to_numpy() to go by position")
         u = (
             u[list(inputs)]
@@ -77,16 +77,6 @@ def checked_inputs(equations: Equations, given: tuple[str, ...]) -> tuple[str, .
         )
         raise ValueError(f"the equations have {wanted}, but the data bring {len(given)}; {cure}")
     return inputs
-
-
-def _names(data: Any) -> list[str]:
-    """Return those of a frame's columns, unless they are only positions."""
-    if not is_frame(data):
-        return []
-    from streams.formats.frames import columns_of  # which brings in Arrow
-
-    names = [column.name for column in columns_of(data, index=False)]
-    return [] if all(name.isdigit() or not name for name in names) else names
 
 
 def _check(names: list[str], wanted: tuple[str, ...], owner: str, role: str, cure: str) -> None:

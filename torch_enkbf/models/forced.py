@@ -24,15 +24,15 @@ class _TrueByDefault(int):
         return "True"
 
 
-_UNSAID: Any = _TrueByDefault(1)
+UNSAID: Any = _TrueByDefault(1)
 
 
-def _interpolation(hold: bool, interpolation: str | None) -> str:
+def interpolation_of(hold: bool, interpolation: str | None) -> str:
     """Return the kind of interpolation that either argument asks for."""
     implied = "hold" if hold else "linear"
     if interpolation is None:
         return implied
-    if validate.interpolation(interpolation) != implied and hold is not _UNSAID:
+    if validate.interpolation(interpolation) != implied and hold is not UNSAID:
         raise ValueError(
             f"hold={hold!r} means interpolation={implied!r}, which contradicts interpolation={interpolation!r}; "
             "leave out hold"
@@ -69,7 +69,7 @@ class Forced(Model):
         harmonics: int = 1,
         inputs: Iterable[str] = (),
         interpolation: str | None = None,
-        hold: bool = _UNSAID,
+        hold: bool = UNSAID,
         feedback: bool = False,
     ) -> None:
         model = as_model(model)
@@ -77,7 +77,7 @@ class Forced(Model):
             raise ValueError("the model is Forced already; give all trends, cycles and inputs to one Forced")
         forcing, interpolation = (
             Forcing.checked(trend, cycles, harmonics),
-            _interpolation(hold, interpolation),
+            interpolation_of(hold, interpolation),
         )
         inputs = (inputs,) if isinstance(inputs, str) or not isinstance(inputs, Iterable) else tuple(inputs)
         if not all(isinstance(name, str) and name for name in inputs):

@@ -192,8 +192,8 @@ def facts(summary: Summary) -> dict[str, str]:
         del found["diffusion"]
     if summary.stride > 1:
         found["values used"] = (
-            f"one in {summary.stride:,} rows, a step of {with_unit(figure(summary.lag), unit)}, as the "
-            "equations or the sensor's error do not hold at shorter steps"
+            f"one in {summary.stride:,} rows, a step of {with_unit(figure(summary.lag), unit)}, so that the "
+            "equations and the sensor's error need not hold at shorter steps"
         )
     if summary.skipped or summary.outages:
         found["rows skipped"] = f"{summary.skipped:,}, outages: {summary.outages:,}"

@@ -18,6 +18,7 @@ from torch_enkbf.state_space.tracking import Bands, Tracker
 from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity, half_life_of
 
 _SHOWN_ROWS = 8192
+_DRAWS = 400
 
 
 class Shown(NamedTuple):
@@ -42,6 +43,7 @@ class StatesDetail(Detail):
     Attributes:
         states: The states' names.
         stride: The fit uses one value of each column in so many rows.
+        scaling: That of the ``Progress``.
         log_likelihood: That of those values, less the first that only place vague states.
         diagnosis: The status and the advice, without this record.
         mean: θ at the likelihood's peak, ``(p,)``.
@@ -52,7 +54,7 @@ class StatesDetail(Detail):
     explains_misfit = True
 
     def __init__(self, learner: Learner, progress: Progress) -> None:
-        learner, progress = learner.guessing(progress)
+        learner, progress = learner.prepared(progress)
         finished, parameters = learner.finished(progress), learner.system.parameters
         choice = learner.choice(finished)
         assert finished.origin is not None
@@ -60,6 +62,7 @@ class StatesDetail(Detail):
         self._rung = ladder.reported(finished.rungs, choice, parameters)
         self._source: Any = learner, progress, finished.origin
         self.states, self.stride = learner.system.formulas.states, int(self._rung.stride)
+        self.scaling = progress.scaling
         self.log_likelihood = -math.inf if self._rung.failure[0] else float(self._rung.past.value)
         self.diagnosis = verdict.diagnosis(learner.system, finished, choice)
         slopes = parameters.slopes(self._rung.z)
@@ -126,7 +129,7 @@ class StatesDetail(Detail):
         ends[:, confounded] = np.sort(np.vstack([ends, prior]), 0)[[0, -1]][:, confounded]
         return ends
 
-    def bounds(self, level: float) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def bounds(self, level: float) -> tuple[Tensor, Tensor]:
         z = self._rung.z
         ends = self._parameters.values(z + (self._ends - z) * (self._quantile(level) / self._quantile(0.95)))
         return torch.from_numpy(ends.min(0)), torch.from_numpy(ends.max(0))
@@ -143,17 +146,26 @@ class StatesDetail(Detail):
         if not np.isfinite(matrices).all():
             return ()
         values, *nudged = np.linalg.eigvals(matrices).astype(complex)
+        # Where two eigenvalues nearly meet, their slopes say far too much, so draws of the parameters are tried too.
+        draws = (
+            np.random.default_rng(0).standard_normal((_DRAWS, len(nudges)))
+            @ self._rung.past.root(self._parameters).T
+        )
+        draws = self._parameters.within_reach(self._rung.z + draws * self._rung.widening(self._parameters))
+        drawn = system.matrix(self._parameters.values(draws)).reshape(-1, count, count)
+        drawn = np.linalg.eigvals(np.nan_to_num(drawn, posinf=0.0, neginf=0.0))
         modes = []
         for value in sorted(values[values.imag >= 0], key=lambda value: -value.real):
             slopes = (np.array([each[abs(each - value).argmin()] for each in nudged]) - value) / nudges
             if abs(value) < 1e-12 * abs(values).max():  # a sum that the equations conserve
                 value, slopes = 0j, 0 * slopes
-            rate = self._quantity(-value.real + 0.0, -slopes.real)
-            period = (
-                self._quantity(math.tau / value.imag, -math.tau * slopes.imag / value.imag**2)
-                if value.imag
-                else None
-            )
+            rate, period = self._quantity(-value.real + 0.0, -slopes.real), None
+            rank = np.count_nonzero(values.real > value.real) + np.arange(1 + bool(value.imag))
+            lower, upper = np.quantile(np.sort(-drawn.real)[:, rank], [0.025, 0.975]).tolist()
+            if 0 < 2 * (upper - lower) < rate.upper - rate.lower < math.inf:
+                rate = Quantity(rate.mean, (upper - lower) / 4, min(lower, rate.mean), max(upper, rate.mean))
+            if value.imag:
+                period = self._quantity(math.tau / value.imag, -math.tau * slopes.imag / value.imag**2)
             modes.append(
                 Mode(rate, None if self.diagnosis.status == WARMING_UP else half_life_of(rate), period)
             )

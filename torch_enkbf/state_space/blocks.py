@@ -11,7 +11,7 @@ import numpy as np
 from torch_enkbf.state_space import ladder, search
 from torch_enkbf.state_space.kalman import Gaussians
 from torch_enkbf.state_space.ladder import Choice, Rung
-from torch_enkbf.state_space.likelihood import Block, Carried, Evidence, Past, joined
+from torch_enkbf.state_space.likelihood import Block, Carried, Evidence, Past, bent, joined
 from torch_enkbf.state_space.origin import Origin
 from torch_enkbf.state_space.rows import Rows, Stops, stops_of
 from torch_enkbf.state_space.system import System
@@ -34,7 +34,7 @@ class Progress(NamedTuple):
         time: The time that those span.
         refit: The ``taken`` at which all rows are to be fitted exactly; 0 once they are no longer all kept.
         rival: A second peak of the likelihood, ``(1, p)``, if there is one; else ``(0, p)``.
-        prior: What ``Learner.guesses`` gave, ``(2, p)``; ``(0, p)`` without it.
+        scaling: What ``Learner.prepared`` has kept of the opening, if anything.
     """
 
     table: np.ndarray
@@ -44,7 +44,7 @@ class Progress(NamedTuple):
     time: float
     refit: int
     rival: np.ndarray
-    prior: np.ndarray
+    scaling: np.ndarray
     origin: Origin | None = None
     rungs: tuple[Rung, ...] = ()
 
@@ -153,11 +153,13 @@ class Blocks:
         at = block.posterior(own)
         step = search.steps_up(at, parameters.unit)[0]
         step *= (step @ at.gradient[0] > 2 * _IDLE_GAIN) / max(length_of(step, at, parameters.unit), 1.0)
+        powers = old.past.powers(parameters)
+        slopes = bent(own.z[0] - old.past.at, powers)[1]
         return Rung(
             old.stride,
             parameters.within_reach(own.z[0] + step),
-            joined(old.past.heights(own.z, old.past.powers(parameters)), own),
-            old.scatter + evidence.scatter,
+            joined(old.past.heights(own.z, powers), own),
+            old.scatter * slopes * slopes[:, None] + evidence.scatter,
             evidence.carried,
             old.innovations.extended(block.stops, evidence.innovations, block.weights, decay, sizes, passed),
             old.failure * [1, 1, 1, 0],

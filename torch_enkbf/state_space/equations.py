@@ -170,7 +170,7 @@ class Equations:
 
     def _with(self, **changes: Any) -> "Equations":
         """Return the same equations with some arguments replaced."""
-        own = self._arguments | {"inputs": self.inputs, "interpolation": self.interpolation}
+        own: dict[str, Any] = self._arguments | {"inputs": self.inputs, "interpolation": self.interpolation}
         return Equations(**own | changes)
 
     @cached_property

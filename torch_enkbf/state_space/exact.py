@@ -59,8 +59,8 @@ class ExactFit:
         rungs, rival = self._ladder(starts)
         choice = ladder.choose(rungs, parameters)
         doubted = not choice.passes or rungs[choice.rung].is_wide(parameters, _LIMITS.doubtful_error)
-        if doubted and len(parameters.names) and (starts := self._second_search(rungs[0].z)) is not None:
-            rungs, rival = self._ladder(starts)
+        if doubted and len(parameters.names) and (peaks := self._second_search(rungs[0].z)) is not None:
+            rungs, rival = self._ladder(peaks)
         return self._progress._replace(rival=rival, origin=self._sizes, rungs=rungs)
 
     def _early(self, values: int) -> tuple[Stops, int]:
@@ -105,7 +105,7 @@ class ExactFit:
         return found.z
 
     def _second_search(self, known: np.ndarray) -> np.ndarray | None:
-        """Look from more starts further out, then over more rows. Return the peaks, unless none rivals the ``known``."""
+        """Look from more starts further out, then over more rows. Return the peaks, if any rivals the ``known``."""
         parameters, (early, values) = self._parameters, self._early(_LIMITS.first_values)
         count = min(_LIMITS.later_work // values, _LIMITS.most_starts)
         first = _LIMITS.most_starts + self._progress.taken * bool(self._earlier)

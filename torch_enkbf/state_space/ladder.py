@@ -100,12 +100,15 @@ class Choice(NamedTuple):
     Attributes:
         finding: The strongest pattern in its innovations.
         moving: If its innovations are white but a coarser rung disagrees, the parameter that moves most; else None.
+        answering: If they are white, an input that follows them. It then knows of the values that a coarser rung
+            leaves out, which biases that rung; so only the finest can pass, and it has no witness.
     """
 
     rung: int
     passes: bool
     finding: Finding
     moving: int | None = None
+    answering: int | None = None
 
 
 def choose(rungs: Sequence[Rung], parameters: Parameters) -> Choice:
@@ -114,19 +117,21 @@ def choose(rungs: Sequence[Rung], parameters: Parameters) -> Choice:
     A memory that fades gradually still biases the first rung at which it no longer shows. So where the finest rung has
     failed, the next after that is taken, if it costs next to no precision.
     """
-    whole = LIMITS.least_share * rungs[0].innovations.count() * rungs[0].stride
+    whole = LIMITS.least_share * rungs[0].innovations.values() * rungs[0].stride
     usable = [
         k
         for k, rung in enumerate(rungs)
-        if not k or rung.innovations.count() >= max(LIMITS.least_values, whole / rung.stride)
+        if not k or rung.innovations.values() >= max(LIMITS.least_values, whole / rung.stride)
     ]
     failed, finer = list[Choice](), list[tuple[float, list[Finding]]]()
     for k in usable:
         rung, risk = rungs[k], LIMITS.later_risk if k else LIMITS.risk
-        count, findings = rung.innovations.count(), rung.innovations.findings()
+        count, findings = rung.innovations.values(), rung.innovations.findings()
         worst = _worst(findings)
         if worst.chance < risk or not count:
             failed.append(Choice(k, False, worst))
+        elif (answer := rung.innovations.answer()) and answer.chance < LIMITS.risk / 10:
+            return Choice(k, not k, worst, answering=int(answer.kind))
         elif lasting := _lasting(
             [*finer, (count, findings)], k > 0 and _error_ratio(rungs[0], rung, parameters) < LIMITS.sharp
         ):
@@ -148,7 +153,11 @@ def reported(rungs: Sequence[Rung], choice: Choice, parameters: Parameters) -> R
     """Return the chosen rung. Its errors take in a difference from its witness that is too small to reject it, but
     more than chance would give, since that may be a bias."""
     rung, witness = rungs[choice.rung], _witness(rungs, choice.rung, parameters)
-    if not (choice.passes and witness) or _error_ratio(rung, witness, parameters) > LIMITS.sharp:
+    if (
+        not (choice.passes and witness)
+        or choice.answering is not None
+        or _error_ratio(rung, witness, parameters) > LIMITS.sharp
+    ):
         return rung
     pull = rung.past.information @ _move(rung, witness, parameters).excess
     return rung._replace(scatter=rung.scatter + np.outer(pull, pull))
@@ -159,13 +168,15 @@ def missing_strides(rungs: Sequence[Rung], choice: Choice, parameters: Parameter
     own, first, count = (
         {int(rung.stride): rung for rung in rungs},
         int(rungs[0].stride),
-        rungs[0].innovations.count(),
+        rungs[0].innovations.values(),
     )
     possible = [
         first << k
         for k in range(LIMITS.longest_stride.bit_length())
         if count / 2**k >= LIMITS.least_for_witness
     ]
+    if choice.answering is not None:
+        return []
     if choice.passes:
         chosen = int(rungs[choice.rung].stride)
         far = max(
@@ -184,7 +195,7 @@ def _worst(findings: list[Finding]) -> Finding:
 
 
 def _error_ratio(fine: Rung, coarse: Rung, parameters: Parameters) -> float:
-    """Return the most by which the coarser rung's error is larger, the sizes of the noises aside if there are others."""
+    """Return the largest ratio of two rungs' errors, the sizes of the noises aside if there are others."""
     ratios = coarse.past.cov(parameters).diagonal() / fine.past.cov(parameters).diagonal()
     others = parameters.power < 2
     return float((ratios[others] if others.any() else ratios).max(initial=1.0)) ** 0.5
@@ -192,7 +203,7 @@ def _error_ratio(fine: Rung, coarse: Rung, parameters: Parameters) -> float:
 
 def _witness(rungs: Sequence[Rung], k: int, parameters: Parameters) -> Rung | None:
     """Return the coarsest rung above the k-th that is still about as precise, or else the next."""
-    above = [rung for rung in rungs[k + 1 :] if rung.innovations.count() >= LIMITS.least_for_witness]
+    above = [rung for rung in rungs[k + 1 :] if rung.innovations.values() >= LIMITS.least_for_witness]
     near = (rung for rung in above[:0:-1] if rung.stride <= LIMITS.farthest_witness * rungs[k].stride)
     return next(
         (rung for rung in near if _error_ratio(rungs[k], rung, parameters) < LIMITS.sharp),
@@ -228,7 +239,8 @@ class _Move(NamedTuple):
 def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> _Move:
     """Compare two rungs' estimates.
 
-    The coarser has a part of the finer's data, so the difference's covariance is that of the covariances (Hausman 1978).
+    The coarser has a part of the finer's data, so the covariance of their difference is the difference of their
+    covariances (Hausman 1978).
     """
     powers, wide, narrow = coarse.past.powers(parameters), coarse.cov(parameters), fine.cov(parameters)
     ours, theirs = (bent(rung.z - coarse.past.at, powers)[0] for rung in (fine, coarse))

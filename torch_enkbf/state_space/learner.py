@@ -6,9 +6,8 @@ before it: usually by one scoring step, which is the EnKBF's update with the inn
 While the quadratic cannot be trusted, the rows are kept, and fitted exactly again when there are four times as many.
 """
 
-import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ from torch_enkbf.state_space.blocks import Blocks, Progress, length_of
 from torch_enkbf.state_space.exact import ExactFit
 from torch_enkbf.state_space.ladder import Choice, Rung
 from torch_enkbf.state_space.likelihood import Evidence, Past
-from torch_enkbf.state_space.rows import Rows
 
 Watcher = Callable[[Rung, Evidence], None]
 
@@ -44,32 +42,21 @@ class Learner(Blocks):
         opening: The number of rows with values in the opening.
         growth: A block adds that share to them, though at least ``opening / 8`` and at most ``2 * opening``.
         refits: Whether rows are kept to be fitted again.
-        guesses: Gives the prior's mean and deviation in z from the opening, for equations that were written without
-            seeing the data. A NaN keeps the equations' own. Learn with what ``guessing`` returns.
     """
 
     opening: int = 2048
     growth: float = 1 / 4
     refits: bool = True
-    guesses: Callable[[Rows], tuple[np.ndarray, np.ndarray]] | None = None
 
     def empty(self) -> Progress:
         formulas, p = self.system.formulas, len(self.system.parameters.names)
         table = np.empty((0, 2 + 2 * len(formulas.columns) + len(formulas.inputs)))
-        return Progress(table, 0, 0, 0, 0.0, self.opening, np.empty((0, p)), np.empty((0, p)))
+        return Progress(table, 0, 0, 0, 0.0, self.opening, np.empty((0, p)), np.empty((0, 0)))
 
-    def guessing(self, progress: Progress) -> tuple["Learner", Progress]:
-        """Return the learner whose prior is that of the ``guesses``, and the progress that holds those."""
-        if self.guesses is None:
-            return self, progress
-        if not progress.rungs:
-            rows = self.rows(progress.table[: self.block_end(progress)])
-            if not rows.measured().any():
-                return replace(self, guesses=None), progress
-            progress = progress._replace(prior=np.array(self.guesses(rows), np.float64))
-        system = copy.copy(self.system)
-        system.parameters = system.parameters.about(*progress.prior)
-        return replace(self, system=system, guesses=None), progress
+    def prepared(self, progress: Progress) -> tuple["Learner", Progress]:
+        """Return the learner to go on with. A subclass may write its equations about the opening's rows here, and
+        keep what it needs of those in the progress's ``scaling``."""
+        return self, progress
 
     def _measured(self, table: np.ndarray) -> np.ndarray:
         return np.isfinite(table[:, 2 : 2 + len(self.system.formulas.columns)]).any(1)
@@ -88,7 +75,7 @@ class Learner(Blocks):
         return end if end + self.rows_ahead() <= len(progress.table) else None
 
     def advanced(self, progress: Progress, end: int, watch: Watcher | None = None) -> Progress:
-        """Take the block up to row ``end``. Each rung is shown to ``watch`` with what the block says at its estimate."""
+        """Take the block up to row ``end``. ``watch`` is shown each rung, and what the block says at its estimate."""
         own, full = progress.table[progress.done : end], end >= _LIMITS.most_rows
         if not (progress.rungs or self.rows(own).has_moved()):  # there is nothing to learn from yet
             return progress._replace(table=progress.table[end:], passed=progress.passed + end)
@@ -115,7 +102,7 @@ class Learner(Blocks):
     def _is_trusted(self, progress: Progress) -> bool:
         choice = self.choice(progress)
         rung = progress.rungs[choice.rung]
-        enough = rung.innovations.count() >= _LIMITS.trusted_values
+        enough = rung.innovations.values() >= _LIMITS.trusted_values
         return (
             choice.passes
             and enough
@@ -144,20 +131,13 @@ class Learner(Blocks):
             strides := [stride for stride in self.missing_strides(rungs, choice) if stride > last.stride]
         ):
             return rungs
-        faint = min(_LIMITS.inherited_values / max(last.innovations.count(), 1), 0.5)
+        faint = min(_LIMITS.inherited_values / max(last.innovations.values(), 1), 0.5)
         new, share = self.blank(strides[0], last.z), last.stride / strides[0] if choice.passes else faint
-        past = new.past._replace(
-            information=share
-            * last.past.heights(last.z, last.past.powers(self.system.parameters)).information
-        )
+        past = last.past._replace(score=share * last.past.score, information=share * last.past.information)
+        lost = last.failure * [0, 0, 0, 1]
         return (
             *rungs,
-            new._replace(
-                past=past,
-                scatter=share * last.scatter,
-                carried=last.carried,
-                failure=last.failure * [0, 0, 0, 1],
-            ),
+            new._replace(past=past, scatter=share * last.scatter, carried=last.carried, failure=lost),
         )
 
     def _stepped(self, progress: Progress, end: int, watch: Watcher | None = None) -> Progress:
@@ -174,10 +154,15 @@ class Learner(Blocks):
             rows, theta = self.rows(own), parameters.values(progress.rungs[0].z)
             placed = origin.placed(sizes, origin.Rest.of(rows, system, theta, given=False), stops, system)
             sizes = sizes._replace(mean=placed.mean, width=placed.width)
+        count = int(self._measured(own).sum())
+        stuck = (
+            count >= self.opening // 8 and not self.rows(own).has_moved()
+        )  # which would drive every noise to 0
         for rung in progress.rungs:
             past = Past(rung.past.at, *(decay * part for part in rung.past[1:]))
             rung = rung._replace(past=past, scatter=decay**2 * rung.scatter)
             block = self.block(stops.afresh() if rung.is_lost else stops, sizes, int(rung.stride), rung)
+            block.weights *= not stuck
             evidence = block.evidence(rung.z)
             if watch:
                 watch(rung, evidence)
@@ -193,7 +178,7 @@ class Learner(Blocks):
             elif far:
                 evidence = block.evidence(search.climbed(block, at, parameters.unit, 50, 0.02).z[0])
             rungs.append(self.added(rung, block, evidence, sizes, progress.passed, decay))
-        taken = progress.taken + int(self._measured(own).sum())
+        taken = progress.taken + count
         return progress._replace(
             done=end, taken=taken, time=progress.time + time, origin=sizes, rungs=tuple(rungs)
         )

@@ -23,10 +23,12 @@ class _Calls:
 
     def __call__(self, which: int, values: np.ndarray, target: int) -> None:
         (fn, arguments, place), count = self.functions[which], values.shape[1]
-        given = {name: torch.from_numpy(values[self.registers[name]]) for name in arguments}
+        given = [torch.from_numpy(values[self.registers[name]]) for name in arguments]
         try:
             with torch.no_grad():
-                result = call_user(fn, **given)
+                result = call_user(
+                    lambda *own: fn(**dict(zip(arguments, own, strict=True))), *given, owner=fn
+                )
         except Exception as error:  # the user's code can raise anything
             raise ValueError(
                 f"{place}: the function failed ({type(error).__name__}: {error}); each of its arguments is a "

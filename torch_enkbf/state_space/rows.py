@@ -13,7 +13,7 @@ _LEAST_SHARE = 0.75  # of its exposure that a value must have to itself
 
 
 class Rows(NamedTuple):
-    """Each row's step ``dt (n,)``, time ``t``, values ``y (n, d)``, their ``errors`` and inputs ``u``; NaN is missing."""
+    """Each row's step ``dt``, time ``t``, values ``y (n, d)``, their ``errors``, and inputs ``u``. NaN is missing."""
 
     dt: np.ndarray
     t: np.ndarray
@@ -200,7 +200,7 @@ def _exposed(stops: Stops, system: System, first: int, wanted: np.ndarray | None
     n, d = stops.y.shape
     times, rows, shares = np.append(0.0, stops.dt[1:].cumsum()), np.arange(n), np.ones((n, d))
     track = np.maximum.accumulate(np.where(stops.begins | (rows < first), rows, 0))
-    after, offsets, bits = [], [], []
+    after, offsets, bits = list[np.ndarray](), list[np.ndarray](), list[np.ndarray]()
     for j in range(d):
         ends = np.flatnonzero(~np.isnan(stops.y[:, j]) | (False if wanted is None else wanted))
         earliest = np.maximum(np.append(0, ends[:-1]), track[ends])

@@ -11,7 +11,7 @@ _SHORTEST_SHARE = 1e-3  # of a scoring step; if that is no better either, the pe
 
 
 class Heights(NamedTuple):
-    """The log-density ``(starts,)`` at points ``z (starts, p)``, its gradient, and the information ``(starts, p, p)``."""
+    """The log-density at points ``z (starts, p)``, its gradient, and the information ``(starts, p, p)``."""
 
     z: np.ndarray
     value: np.ndarray

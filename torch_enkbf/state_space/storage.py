@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, get_type_hints
 
 import numpy as np
@@ -40,7 +41,7 @@ class LearnerState(State):
     def progress(self) -> Progress:
         arrays = {name: value.numpy()[0] for name, value in self.arrays.items()}
         counts = (getattr(self, name) for name in _COUNTS)
-        own = Progress._make([arrays["table"], *counts, arrays["rival"], arrays["prior"], None, ()])
+        own = Progress._make([arrays["table"], *counts, arrays["rival"], arrays["scaling"], None, ()])
         if "rungs.z" not in arrays:
             return own
         rungs = tuple(_built(Rung, arrays, "rungs.", k) for k in range(len(arrays["rungs.z"])))
@@ -50,7 +51,7 @@ class LearnerState(State):
         return Watched._make(self.arrays[f"watched.{name}"].numpy()[0] for name in Watched._fields)
 
     def keep(self, progress: Progress, watched: Watched | None = None) -> None:
-        arrays = {"table": progress.table, "rival": progress.rival, "prior": progress.prior}
+        arrays = {"table": progress.table, "rival": progress.rival, "scaling": progress.scaling}
         arrays |= dict(_flat(progress.origin or (), "origin.")) | dict(_flat(watched or (), "watched."))
         for each in zip(*(_flat(rung, "rungs.") for rung in progress.rungs), strict=True):
             arrays[each[0][0]] = np.stack([value for _, value in each])
@@ -65,16 +66,15 @@ def _flat(record: Any, prefix: str) -> Iterator[tuple[str, np.ndarray]]:
         yield from _flat(value, f"{prefix}{name}.") if isinstance(value, tuple) else [(prefix + name, value)]
 
 
-_HINTS: dict[type, dict[str, Any]] = {}
+_hints = cache(get_type_hints)
 
 
 def _built(kind: Any, arrays: dict[str, np.ndarray], prefix: str, index: Any = ...) -> Any:
-    hints = _HINTS.get(kind) or _HINTS.setdefault(kind, get_type_hints(kind))
     return kind._make(
         arrays[prefix + name][index]
         if hint is np.ndarray
         else _built(hint, arrays, f"{prefix}{name}.", index)
-        for name, hint in hints.items()
+        for name, hint in _hints(kind).items()
     )
 
 
@@ -93,7 +93,7 @@ class Learning(Accumulator[LearnerState]):
 
     def empty(self, like: Tensor, seed: int) -> LearnerState:
         state = LearnerState()
-        state.keep(self.learner.empty(), self._watch and self._watch.empty())
+        state.keep(self.learner.empty(), self._watch.empty() if self._watch else None)
         return state
 
     def start(self, state: LearnerState, first: Tensor) -> None:
@@ -106,14 +106,14 @@ class Learning(Accumulator[LearnerState]):
         return True
 
     def _take(self, state: LearnerState, rows: np.ndarray) -> None:
-        learner, progress, watched = self.learner, state.progress(), self._watch and state.watched()
+        learner, progress, watched = self.learner, state.progress(), state.watched() if self._watch else None
         progress = before = progress._replace(table=np.concatenate([progress.table, rows]))
         while (end := learner.block_end(progress)) is not None:
             if self._watch and watched:
                 progress, watched = self._watch.advanced(progress, watched, end)
             else:
-                guessed, progress = learner.guessing(progress)
-                progress = guessed.advanced(progress, end)
+                prepared, progress = learner.prepared(progress)
+                progress = prepared.advanced(progress, end)
         if progress is before:
             state.arrays = state.arrays | {"table": torch.from_numpy(progress.table[None])}
         else:

@@ -32,7 +32,9 @@ class _Limits(NamedTuple):
 
 _LIMITS = _Limits()
 _INNOVATIONS = "The innovations of {} (its samples less their predictions)"
-_TOO_FEW = "There are too few values for the intervals to be trusted: feed more data, or fix some parameters as constants."
+_TOO_FEW = (
+    "There are too few values to trust the intervals: feed more data, or make some parameters constants."
+)
 _STILL = "The measured values have not moved, so they say nothing of the equations: check the sensor and the columns."
 
 
@@ -40,7 +42,7 @@ def diagnosis(system: System, progress: Progress, choice: Choice) -> Diagnosis:
     """Return that of a stream whose rows are all in its rungs."""
     parameters, rung, sizes = system.parameters, progress.rungs[choice.rung], progress.origin
     assert sizes is not None
-    count, p = rung.innovations.count(), len(parameters.names)
+    count, p = rung.innovations.values(), len(parameters.names)
     lag = float(rung.stride * sizes.step) if rung.stride > 1 else 0.0
     found = Diagnosis(WARMING_UP, lag, max(count - p, 1.0), True, message=_TOO_FEW)
     advice = _blown_up(system, rung)
@@ -90,7 +92,7 @@ def _blown_up(system: System, rung: Rung) -> list[Advice]:
     count, row, formula, _ = map(int, rung.failure)
     message = (
         f"The filter blew up at row {row:,} (counting from 0), where {system.places[formula]} is not finite or changes "
-        f"too fast to follow, and {f'{count} blocks of rows were' if count > 1 else 'that block of rows was'} left out. "
+        f"too fast to follow, and {f'{count} blocks' if count > 1 else 'a block'} of rows could not be used. "
         "Check that formula, the row's values and the guesses; give initial for a state that must stay in a range."
     )
     return [Advice("formula", message)] * bool(count)
@@ -99,8 +101,8 @@ def _blown_up(system: System, rung: Rung) -> list[Advice]:
 def _surprise(rung: Rung) -> list[Advice]:
     size, row = rung.innovations.largest
     message = (
-        f"Row {int(row):,} (counting from 0) is {size:.3g} deviations from its prediction. If it is a bad value, mark it "
-        "as missing (--missing); if the inputs were not recorded before it, set max_gap (--max-gap)."
+        f"Row {int(row):,} (counting from 0) is {size:.3g} deviations from its prediction. If it is a bad value, "
+        "mark it as missing (--missing); if the inputs were not recorded before it, set max_gap (--max-gap)."
     )
     return [Advice("outlier", message)] * bool(size > _LIMITS.surprise)
 
@@ -109,6 +111,13 @@ def _patterns(system: System, progress: Progress, choice: Choice) -> list[Advice
     """Return advice on why no rung passes, then on each other kind of pattern that is plain at the finest."""
     if choice.passes:
         return []
+    if choice.answering is not None:
+        message = (
+            "The innovations are correlated from row to row, and a longer step is no cure, as the input "
+            f"{system.formulas.inputs[choice.answering]} seems to answer the values in between, as a controller does. "
+            "Give the sensor's lag a state of its own. If the input does not react, try another interpolation."
+        )
+        return [Advice("feedback", message)]
     if choice.moving is not None:
         message = (
             f"The estimate of {system.parameters.names[choice.moving]} depends on the step between the values that are "
@@ -139,7 +148,7 @@ def _pattern(system: System, progress: Progress, finding: Finding) -> Advice:
         )
         return Advice("input", message)
     strides = [
-        int(rung.stride) for rung in progress.rungs[1:] if rung.innovations.count() >= LIMITS.least_values
+        int(rung.stride) for rung in progress.rungs[1:] if rung.innovations.values() >= LIMITS.least_values
     ]
     tried = f", and using only one row in up to {strides[-1]} was no sure cure" if strides else ""
     message = (

@@ -50,13 +50,15 @@ class Watch:
 
     def advanced(self, progress: Progress, watched: Watched, end: int) -> tuple[Progress, Watched]:
         """Take the block up to row ``end``. After an alarm, all is learned anew."""
-        (learner, progress), seen = self.learner.guessing(progress), list[tuple[Rung, Evidence]]()
+        (learner, progress), seen = self.learner.prepared(progress), list[tuple[Rung, Evidence]]()
         after = learner.advanced(progress, end, lambda *each: seen.append(each))
         if not seen:
             return after, watched
         choice = learner.choice(progress)
         usable = [
-            k for k, rung in enumerate(progress.rungs) if rung.innovations.count() >= LIMITS.least_for_witness
+            k
+            for k, rung in enumerate(progress.rungs)
+            if rung.innovations.values() >= LIMITS.least_for_witness
         ]
         rung, evidence = seen[choice.rung if choice.passes else max(usable, default=0)]
         if not np.isfinite(evidence.heights.value[0]):

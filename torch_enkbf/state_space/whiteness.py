@@ -14,6 +14,10 @@ from torch_enkbf.state_space.rows import Stops
 
 _LAGS = np.array([0, 1, 2, 3, 4, 8, 16, 32, 64])  # the earlier innovations are summed between these
 _MEMORY, _SHAPE = len(_LAGS) + 1, 2  # features: those sums, the other columns and a constant; two curves
+_LEADS = np.array([0, 2, 8])  # rows after a value, by which an input may have answered it
+_INPUT = 2 + len(
+    _LEADS
+)  # features of each input: its level and change before the value, and its change by those rows
 
 
 class Finding(NamedTuple):
@@ -50,7 +54,7 @@ class Innovations(NamedTuple):
 
     @classmethod
     def empty(cls, columns: int, inputs: int) -> "Innovations":
-        count = _MEMORY + _SHAPE + 2 * inputs
+        count = _MEMORY + _SHAPE + _INPUT * inputs
         shapes = (columns, count), (columns, count, count), (columns, 4), (columns, _LAGS[-1]), (2,)
         return cls._make(map(np.zeros, shapes))
 
@@ -71,66 +75,58 @@ class Innovations(NamedTuple):
         largest[0] *= decay**0.5
         if len(deviates) and (sizes := abs(deviates) * weights**0.5).max() > largest[0]:
             largest[:] = sizes.max(), passed + stops.row[where[sizes.argmax()]]
+        inputs = (stops.course[:, : len(origin.centre) - d, 0] - origin.centre[d:]) / origin.spread[d:]
+        at_rows = (stops.u[:, : inputs.shape[1]] - origin.centre[d:]) / origin.spread[d:]
         for j in range(d):
             own = np.flatnonzero(columns == j)
             z, w, at = deviates[own], weights[own], where[own]
             history = np.concatenate([latest[j], z])
-            sums = np.append(0.0, history.clip(-1e3, 1e3).cumsum())[
-                np.arange(len(z)) + (_LAGS[-1] - _LAGS)[:, None]
-            ]
+            sums = np.append(0.0, history.clip(-1e3, 1e3).cumsum())
+            sums = sums[np.arange(len(z)) + (_LAGS[-1] - _LAGS)[:, None]]
             predicted = (stops.y[at, j] - innovations[0, own]) / stops.shares[at, j]
             level = ((predicted - origin.centre[j]) / origin.spread[j]).clip(-4, 4)
-            # An input on the value's own row may be a controller's answer to it, so that of the row before is taken.
-            inputs = (stops.course[at, : len(origin.centre) - d, 0] - origin.centre[d:]) / origin.spread[d:]
-            changes = np.diff(inputs, axis=0, prepend=inputs[:1])
-            features = [
-                *(sums[:-1] - sums[1:]),
-                others[own],
-                np.ones(len(z)),
-                level**2 - 1,
-                level**3 - 3 * level,
-            ]
-            terms = np.array(
-                [*features, *(row for pair in zip(inputs.T, changes.T, strict=True) for row in pair)]
-            ) * (w * z)
-            products[j], scatter[j] = (
-                decay * products[j] + terms.sum(1),
-                decay**2 * scatter[j] + terms @ terms.T,
-            )
-            moments[j] = moments[j] * [decay, decay**2, decay, decay] + [
-                w.sum(),
-                w @ w,
-                w @ z**2,
-                w @ (z**2) ** 2,
-            ]
+            features = [*(sums[:-1] - sums[1:]), others[own], np.ones(len(z))]
+            features += [level * level - 1, level * (level * level - 3)]
+            ahead = np.minimum(at + _LEADS[:, None], len(at_rows) - 1)
+            for before, after in zip(inputs[at].T, at_rows.T, strict=True):
+                features += [before, np.diff(before, prepend=before[:1]), *(after[ahead] - before)]
+            terms = np.array(features) * (w * z)
+            products[j] = decay * products[j] + terms.sum(1)
+            scatter[j] = decay**2 * scatter[j] + terms @ terms.T
+            moments[j] *= [decay, decay**2, decay, decay]
+            moments[j] += [w.sum(), w @ w, w @ z**2, w @ (z**2) ** 2]
             latest[j] = history[-_LAGS[-1] :]
         return Innovations(products, scatter, moments, latest, largest)
 
-    def count(self) -> float:
+    def values(self) -> float:
         """Return the number of values, or under forgetting that of equal weight which would be as precise."""
         total, squares = self.moments[:, :2].sum(0)
         return float(total**2 / squares) if squares > 0 else 0.0
 
     def findings(self) -> list[Finding]:
         """Return one of each kind for each column, always in the same order."""
-        first = _MEMORY + _SHAPE
-        groups: dict[str | int, slice] = {"memory": slice(_MEMORY), "shape": slice(_MEMORY, first)}
-        groups |= {
-            i // 2: slice(first + i, first + i + 2) for i in range(0, self.products.shape[1] - first, 2)
-        }
+        groups: dict[str | int, slice] = {"memory": slice(_MEMORY), "shape": slice(_MEMORY, _MEMORY + _SHAPE)}
+        return self._tested(groups | self._of_inputs(0, 2))
+
+    def answer(self) -> Finding | None:
+        """Return the strongest sign that an input follows the innovations, as a controller's output does."""
+        return min(self._tested(self._of_inputs(2, _INPUT)), key=lambda finding: finding.chance, default=None)
+
+    def _of_inputs(self, first: int, last: int) -> dict[str | int, slice]:
+        starts = range(_MEMORY + _SHAPE, self.products.shape[1], _INPUT)
+        return {number: slice(start + first, start + last) for number, start in enumerate(starts)}
+
+    def _tested(self, groups: dict[str | int, slice]) -> list[Finding]:
         found = []
         for kind, own in groups.items():
             scatter = self.scatter[:, own, own]
             scale = np.where(scatter.diagonal(0, 1, 2) > 1e-200, scatter.diagonal(0, 1, 2), np.inf) ** -0.5
             values, vectors = np.linalg.eigh(scatter * scale[..., None] * scale[:, None])
-            squares = ((self.products[:, own] * scale)[:, None] @ vectors)[:, 0] ** 2 / np.where(
-                values > 1e-8, values, np.inf
-            )
-            chances = (
-                chdtrc(np.maximum((values > 1e-8).sum(1), 1), squares.sum(1)) * len(groups) * len(squares)
-            )
-            sizes = np.sqrt((squares.sum(1) - (values > 1e-8).sum(1)).clip(0)).tolist()
-            found += [Finding(min(float(chances[j]), 1.0), kind, j, size) for j, size in enumerate(sizes)]
+            parts, known = ((self.products[:, own] * scale)[:, None] @ vectors)[:, 0], values > 1e-8
+            squares, counts = (parts**2 / np.where(known, values, np.inf)).sum(1), known.sum(1)
+            chances = (chdtrc(np.maximum(counts, 1), squares) * len(groups) * len(squares)).clip(max=1.0)
+            sizes = np.sqrt((squares - counts).clip(0))
+            found += [Finding(float(chances[j]), kind, j, float(size)) for j, size in enumerate(sizes)]
         return found
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:

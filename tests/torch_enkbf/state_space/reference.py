@@ -90,7 +90,7 @@ def joint(t, u, kind, exposure=0.0):
 
 
 def given(mean, cov, y, errors):
-    """Return the log-density of the values ``y``, and the means and deviations ``(2, n, 2)`` of ``joint`` given them."""
+    """Return the log-density of ``y``, and the means and deviations ``(2, n, 2)`` of ``joint`` given them."""
     seen = y.size + np.flatnonzero(~np.isnan(y))
     values = y[~np.isnan(y)]
     spread = cov[np.ix_(seen, seen)] + np.diag((ERROR**2 + errors**2)[~np.isnan(y)])

@@ -10,6 +10,7 @@ from tests.torch_enkbf.state_space import reference
 from tests.torch_enkbf.state_space.reference import DRIFT, ERROR, REST, given, joint, record
 from torch_enkbf import Equations, StateSpace
 from torch_enkbf.state_space import kalman
+from torch_enkbf.state_space.learner import Learner
 
 KINDS = ("hold", "backward", "linear", "cubic")
 # The same equations, written so that they go by exact steps, by the interpreter, and through torch.
@@ -86,7 +87,7 @@ def test_blocks_and_runs_of_the_smoother_leave_no_seam(monkeypatch):
     filt = StateSpace(equations(interpolation="cubic"), stride=1)
     whole = filt.smooth(y, t, u, errors)
     monkeypatch.setattr(kalman, "_SMOOTHED_AT_ONCE", 1)
-    monkeypatch.setattr(StateSpace, "_opening", 64)
+    monkeypatch.setattr(StateSpace, "_new_learner", lambda _, *settings: Learner(*settings, opening=64))
     assert_allclose(filt.smooth(y, t, u, errors).mean, whole.mean, atol=1e-10)
     (filt := StateSpace(filt.equations, stride=1)).update(y, t, u, errors)
     assert_allclose(filt.state().mean[0], whole.mean[-1], atol=1e-10)

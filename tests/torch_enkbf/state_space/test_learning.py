@@ -123,6 +123,43 @@ def test_an_input_that_is_off_during_the_opening():
     assert not late.warnings and late["gain"].std < 0.3
 
 
+@pytest.mark.parametrize("smoothed", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_thermostat_does_not_pass_for_a_sensors_memory(smoothed):
+    """Its heater knows the values that a stride would leave out. With a memory too, no stride is right."""
+    random, kept = np.random.default_rng(6), np.exp(-DT)
+    kicks, white = np.sqrt(1 - kept**2) * random.standard_normal(8000), 0.3 * random.standard_normal(8002)
+    y, u, x = (white[2:] + white[1:-1] + white[:-2]) / 3**0.5 if smoothed else white[2:], np.zeros(8000), 0.0
+    for row, kick in enumerate(kicks):
+        y[row] += x
+        u[row] = y[row] < 2
+        x = kept * x + (1 - kept) * 5 * u[row] + kick
+    estimate = StateSpace(driven(), dt=DT)(y, u=u)
+    if smoothed:
+        assert estimate.status == "unsettled"
+    else:
+        assert_near(estimate, rate=1, gain=5)
+        assert estimate.lag == 0
+
+
+def test_modes_that_nearly_meet_have_sensible_intervals():
+    bead = Equations(
+        {"x": "v", "v": "-k * x - c * v"},
+        noise={"v": "s"},
+        observe={"y": "x"},
+        error={"y": "r"},
+        parameters={"k": 1, "c": 2, "s": 1, "r": 0.02},
+    )
+    for seed in range(4):
+        modes = StateSpace(bead, dt=DT)(bead.simulate(DT * np.arange(3000), seed=seed)[1]).modes
+        assert all(0.1 < mode.rate.lower < mode.rate.upper < 4 for mode in modes)
+
+
+def test_a_sensors_error_that_sinks_to_zero_does_not_widen_the_rest():
+    y, models = walk(6000, blur=0)[1], (relaxing(), relaxing(parameters={"rate": 9, "size": 9}, error=None))
+    free, without = (StateSpace(model, dt=DT)(y)["rate"].std for model in models)
+    assert 0.99 * without < free < 1.15 * without
+
+
 def test_inputs_act_on_rows_without_a_value():
     u = switching(10_000)
     y = np.where(np.arange(len(u)) % 14, np.nan, walk(len(u), push=8 * u)[1])
@@ -307,8 +344,9 @@ def test_frames_by_name_and_predictions_with_dates():
         list(ahead.to_frame().index) == list(dates[300:]) == list(filt.predict(0.5, u=[1.0]).to_frame().index)
     )
     assert list(filt.smooth(frame).to_frame().index) == list(dates[:300])
-    assert len(figure := ahead.plot().axes) == 1 and "2024-01-02T05:54" in str(filt.state())
-    pyplot.close(figure[0].figure)
+    figure = ahead.plot()
+    assert len(figure.axes) == 1 and "2024-01-02T05:54" in str(filt.state())
+    pyplot.close(figure)
     with pytest.raises(ValueError, match="no column 'y'"):
         filt.update(frame.rename(columns={"y": "z"}))
 
