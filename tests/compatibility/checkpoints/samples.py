@@ -21,7 +21,11 @@ from torch_enkbf.cli import main
 
 HERE = Path(__file__).resolve().parent
 DT, SAVED_AT, LENGTH = 0.05, 613, 900
+EARLIER = 2000
 EXTRA = {"rows": SAVED_AT}
+RELAXING = enkbf.Equations(
+    {"x": "-rate * x"}, noise={"x": "size"}, observe={"y": "x"}, parameters={"rate": 3, "size": 1}
+)
 
 
 def saturating(x, theta):
@@ -50,6 +54,7 @@ def filters():
             models.Forced(ou(), trend=1, cycles=[5]), dt=DT, diffusion=enkbf.noise.Polynomial(2)
         ),
         "modes": enkbf.Modes(["relax", "white"], dt=DT),
+        "equations": enkbf.StateSpace(RELAXING, dt=DT, half_life=200, alarm=enkbf.ChangeAlarm(1e4)),
     }
 
 
@@ -57,6 +62,8 @@ def data(name):
     # RandomState's numbers are the same in every release of NumPy.
     x = lfilter([0.3], [1, -0.95], np.random.RandomState(0).standard_normal((2, LENGTH)))
     x[1, 100] = np.nan
+    if name == "equations":  # so long that it is saved after its opening
+        return lfilter([0.3], [1, -0.95], np.random.RandomState(0).standard_normal(LENGTH + EARLIER))
     return x if name == "batch" else x[0]
 
 
@@ -78,6 +85,6 @@ if __name__ == "__main__":
             if filt is None:
                 run_command(".", SAVED_AT)
             else:
-                filt.update(data(name)[..., :SAVED_AT])
+                filt.update(data(name)[..., : SAVED_AT - LENGTH])
                 enkbf.save(filt, "state.pt", EXTRA)
             (version / f"{name}.pt.xz").write_bytes(lzma.compress(Path("state.pt").read_bytes()))

@@ -52,7 +52,7 @@ def test_an_old_checkpoint_resumes(version, name, tmp_path):
     path = unpack(version, name, tmp_path)
     filt = filters()[name]
     assert enkbf.load(filt, path) == EXTRA
-    resumed, whole = filt(data(name)[..., SAVED_AT:]), filters()[name](data(name))
+    resumed, whole = filt(data(name)[..., SAVED_AT - LENGTH :]), filters()[name](data(name))
     for key in ("mean", "cov", "diffusion", "ensemble", "samples", "skipped", "time", "alarms"):
         torch.testing.assert_close(getattr(resumed, key), getattr(whole, key), rtol=1e-6, atol=1e-9)
 
