@@ -29,7 +29,6 @@ constexpr const char* NAMES = "+ - * / ** min max neg abs sign sqrt exp log sin 
 
 template <class Function>
 void apply(double* __restrict target, const double* a, const double* b, Index n, Function function) {
-#pragma omp simd
     for (Index i = 0; i < n; ++i) target[i] = function(a[i], b[i]);
 }
 

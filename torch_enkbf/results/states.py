@@ -9,8 +9,9 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from torch_enkbf.state_space import intervals, ladder, verdict
+from torch_enkbf.state_space import intervals, verdict
 from torch_enkbf.state_space.blocks import Progress
+from torch_enkbf.state_space.ladder import Ladder
 from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.likelihood import members_about
 from torch_enkbf.state_space.rows import filled
@@ -56,15 +57,15 @@ class StatesDetail(Detail):
     def __init__(self, learner: Learner, progress: Progress) -> None:
         learner, progress = learner.prepared(progress)
         finished, parameters = learner.finished(progress), learner.system.parameters
-        choice = learner.choice(finished)
+        ladder = Ladder(finished.rungs, learner.system)
         assert finished.origin is not None
         self._parameters, self.samples = parameters, finished.taken
-        self._rung = ladder.reported(finished.rungs, choice, parameters)
+        self._rung = ladder.reported()
         self._source: Any = learner, progress, finished.origin
         self.states, self.stride = learner.system.formulas.states, int(self._rung.stride)
         self.scaling = progress.scaling
         self.log_likelihood = -math.inf if self._rung.failure[0] else float(self._rung.past.value)
-        self.diagnosis = verdict.diagnosis(learner.system, finished, choice)
+        self.diagnosis = verdict.diagnosis(learner.system, finished, ladder.choice)
         slopes = parameters.slopes(self._rung.z)
         self.mean, self.cov = (
             parameters.values(self._rung.z),

@@ -1,16 +1,15 @@
 """A stream's rows as blocks, and how a block is added to what a rung has learned."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.state_space import ladder, search
+from torch_enkbf.state_space import search
 from torch_enkbf.state_space.kalman import Gaussians
-from torch_enkbf.state_space.ladder import Choice, Rung
+from torch_enkbf.state_space.ladder import Ladder, Rung
 from torch_enkbf.state_space.likelihood import Block, Carried, Evidence, Past, bent, joined
 from torch_enkbf.state_space.origin import Origin
 from torch_enkbf.state_space.rows import Rows, Stops, stops_of
@@ -175,9 +174,9 @@ class Blocks:
         row = next(iter(stops.row[stop:][stops.row[stop:] >= 0]), 0)
         return int(row), system.culprit(np.concatenate([mean, stops.u[stop], theta[0]]))
 
-    def missing_strides(self, rungs: Sequence[Rung], choice: Choice) -> list[int]:
+    def missing_strides(self, ladder: Ladder) -> list[int]:
         """Return those at which a rung is yet to be made."""
-        return [] if self.stride else ladder.missing_strides(rungs, choice, self.system.parameters)
+        return [] if self.stride else ladder.missing_strides()
 
 
 def length_of(step: np.ndarray, at: search.Heights, unit: np.ndarray) -> float:

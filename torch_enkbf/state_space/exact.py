@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.state_space import ladder, origin, search
+from torch_enkbf.state_space import origin, search
 from torch_enkbf.state_space.blocks import Blocks, Progress
-from torch_enkbf.state_space.ladder import Rung
+from torch_enkbf.state_space.ladder import Ladder, Rung
 from torch_enkbf.state_space.rows import Stops
 
 
@@ -57,7 +57,7 @@ class ExactFit:
             np.vstack([self._earlier[0].z, self._progress.rival]) if self._earlier else self._first_search()
         )
         rungs, rival = self._ladder(starts)
-        choice = ladder.choose(rungs, parameters)
+        choice = Ladder(rungs, self._blocks.system).choice
         doubted = not choice.passes or rungs[choice.rung].is_wide(parameters, _LIMITS.doubtful_error)
         if doubted and len(parameters.names) and (peaks := self._second_search(rungs[0].z)) is not None:
             rungs, rival = self._ladder(peaks)
@@ -142,8 +142,8 @@ class ExactFit:
             )
             others[stride], rivals[stride] = np.delete(found.z, best, 0)[:1], np.delete(good, best, 0)[:1]
             rungs = tuple(made[each] for each in sorted(made))
-            choice = ladder.choose(rungs, parameters)
-            if not (missing := blocks.missing_strides(rungs, choice)):
+            choice = (ladder := Ladder(rungs, blocks.system)).choice
+            if not (missing := blocks.missing_strides(ladder)):
                 return rungs, rivals[int(rungs[choice.rung].stride)]
             stride = missing[0]
             finer = made[max(each for each in made if each < stride)]

@@ -6,6 +6,7 @@ and whose estimate a coarser one, its *witness*, confirms.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.special import chdtrc
 
 from torch_enkbf.state_space.likelihood import Carried, Past, bent
 from torch_enkbf.state_space.parameters import Parameters
+from torch_enkbf.state_space.system import System
 from torch_enkbf.state_space.whiteness import Finding, Innovations
 
 
@@ -21,12 +23,14 @@ class _Limits(NamedTuple):
 
     risk: float = 1e-3  # of rejecting the finest rung although it is right, for each of the two tests
     later_risk: float = 0.005  # for the others: the finest has failed, so a faint pattern is likely real
+    answer_risk: float = 1e-4  # of taking an input for a controller's answer
     least_values: int = 250  # of a coarser rung that is chosen; with fewer, its tests would pass anything
     least_share: float = 0.5  # of the stream, that such a rung must have seen if it began late
     least_for_witness: int = 100  # values
     longest_stride: int = 1024
     farthest_witness: int = 8  # times the stride: a memory that the equations absorb shows only far up
     sharp: float = 1.5  # a witness whose errors are larger by more says little, and its steps may be too long
+    curved: float = 0.05  # the share of a column's variance that a longer step may add to its innovations'
     free: float = 1.2  # a factor on the errors that is worth paying for a rung of safety
     plain: float = 6.0  # the size, in deviations, of a pattern that cannot be chance
     shrunk: float = 2.0  # how far it must then fall short of the size that fewer values alone would leave it
@@ -78,10 +82,8 @@ class Rung(NamedTuple):
 
         Under forgetting, the information is scaled to the squares of the weights.
         """
-        root, (total, squares) = (
-            self.past.root(parameters, lenient=True),
-            self.innovations.moments[:, :2].sum(0),
-        )
+        root = self.past.root(parameters, lenient=True)
+        total, squares = self.innovations.moments[:, :2].sum(0)
         modelled = self.past.information * (squares / total if total > 0 else 1.0)
         values, vectors = np.linalg.eigh(root.T @ (self.scatter - modelled) @ root)
         lost = root.T @ (self.past.information - modelled) @ root
@@ -111,104 +113,108 @@ class Choice(NamedTuple):
     answering: int | None = None
 
 
-def choose(rungs: Sequence[Rung], parameters: Parameters) -> Choice:
-    """Return the finest rung that passes. If none does, the finest that is white, or else the finest of all.
+class Ladder:
+    """The ``rungs`` of one stream, the finest first."""
 
-    A memory that fades gradually still biases the first rung at which it no longer shows. So where the finest rung has
-    failed, the next after that is taken, if it costs next to no precision.
-    """
-    whole = LIMITS.least_share * rungs[0].innovations.values() * rungs[0].stride
-    usable = [
-        k
-        for k, rung in enumerate(rungs)
-        if not k or rung.innovations.values() >= max(LIMITS.least_values, whole / rung.stride)
-    ]
-    failed, finer = list[Choice](), list[tuple[float, list[Finding]]]()
-    for k in usable:
-        rung, risk = rungs[k], LIMITS.later_risk if k else LIMITS.risk
-        count, findings = rung.innovations.values(), rung.innovations.findings()
-        worst = _worst(findings)
-        if worst.chance < risk or not count:
-            failed.append(Choice(k, False, worst))
-        elif (answer := rung.innovations.answer()) and answer.chance < LIMITS.risk / 10:
-            return Choice(k, not k, worst, answering=int(answer.kind))
-        elif lasting := _lasting(
-            [*finer, (count, findings)], k > 0 and _error_ratio(rungs[0], rung, parameters) < LIMITS.sharp
-        ):
-            return Choice(k * (lasting.kind == "memory"), False, lasting)
-        elif (witness := _witness(rungs, k, parameters)) and (
-            move := _move(rung, witness, parameters)
-        ).chance < risk:
-            failed.append(Choice(k, False, worst, move.parameter))
-        elif witness or not failed or failed[-1].moving is None:
-            if k and k + 1 in usable and _error_ratio(rung, rungs[k + 1], parameters) < LIMITS.free:
-                safer = _worst(rungs[k + 1].innovations.findings())
-                return Choice(k + 1, True, safer) if safer.chance >= risk else Choice(k, True, worst)
-            return Choice(k, True, worst)
-        finer.append((count, findings))
-    return next((choice for choice in failed if choice.moving is not None), failed[0])
+    def __init__(self, rungs: Sequence[Rung], system: System) -> None:
+        self._rungs, self._parameters, self._linear = rungs, system.parameters, system.linear
+        self._counts = [rung.innovations.values() for rung in rungs]
 
+    @cached_property
+    def choice(self) -> Choice:
+        """The finest rung that passes. If none does, the finest that is white, or else the finest of all."""
+        failed, seen = list[Choice](), list[tuple[float, list[Finding]]]()
+        for k in filter(self._is_usable, range(len(self._rungs))):
+            innovations, risk = self._rungs[k].innovations, LIMITS.later_risk if k else LIMITS.risk
+            seen.append((self._counts[k], innovations.findings()))
+            worst = _worst(seen[-1][1])
+            if worst.chance < risk or not self._counts[k]:
+                failed.append(Choice(k, False, worst))
+                continue
+            if (answer := innovations.answer()) and answer.chance < LIMITS.answer_risk:
+                return Choice(k, not k, worst, answering=int(answer.kind))
+            if k and (lasting := _lasting(seen, self._error_ratio(0, k) < LIMITS.sharp)):
+                return Choice(k * (lasting.kind == "memory"), False, lasting)
+            if (witness := self._witness(k)) is None:
+                if not failed or failed[-1].moving is None:
+                    return self._safer(Choice(k, True, worst))
+            elif (move := _move(self._rungs[k], self._rungs[witness], self._parameters)).chance >= risk:
+                return self._safer(Choice(k, True, worst))
+            else:
+                failed.append(Choice(k, False, worst, move.parameter))
+                if self._is_too_long(witness):  # it is no better, and the rungs above it are worse
+                    break
+        return next((choice for choice in failed if choice.moving is not None), failed[0])
 
-def reported(rungs: Sequence[Rung], choice: Choice, parameters: Parameters) -> Rung:
-    """Return the chosen rung. Its errors take in a difference from its witness that is too small to reject it, but
-    more than chance would give, since that may be a bias."""
-    rung, witness = rungs[choice.rung], _witness(rungs, choice.rung, parameters)
-    if (
-        not (choice.passes and witness)
-        or choice.answering is not None
-        or _error_ratio(rung, witness, parameters) > LIMITS.sharp
-    ):
-        return rung
-    pull = rung.past.information @ _move(rung, witness, parameters).excess
-    return rung._replace(scatter=rung.scatter + np.outer(pull, pull))
+    def _safer(self, choice: Choice) -> Choice:
+        """A memory that fades gradually still biases the first rung at which it no longer shows. So where the finest
+        has failed, the next after that is taken, if it costs next to no precision."""
+        k = choice.rung + 1
+        if not (1 < k < len(self._rungs) and self._is_usable(k)) or self._is_too_long(k):
+            return choice
+        worst = _worst(self._rungs[k].innovations.findings())
+        cheap = self._error_ratio(choice.rung, k) < LIMITS.free
+        return Choice(k, True, worst) if cheap and worst.chance >= LIMITS.later_risk else choice
 
+    def reported(self) -> Rung:
+        """Return the chosen rung. Its errors take in a difference from its witness that is too small to reject it,
+        but more than chance would give, since that may be a bias."""
+        (k, passes, *_, answering), witness = self.choice, self._witness(self.choice.rung)
+        rung = self._rungs[k]
+        if not passes or answering is not None or witness is None or not self._is_sharp(k, witness):
+            return rung
+        pull = rung.past.information @ _move(rung, self._rungs[witness], self._parameters).excess
+        return rung._replace(scatter=rung.scatter + np.outer(pull, pull))
 
-def missing_strides(rungs: Sequence[Rung], choice: Choice, parameters: Parameters) -> list[int]:
-    """Return those that are needed to make or confirm the choice and would have enough values, the finest first."""
-    own, first, count = (
-        {int(rung.stride): rung for rung in rungs},
-        int(rungs[0].stride),
-        rungs[0].innovations.values(),
-    )
-    possible = [
-        first << k
-        for k in range(LIMITS.longest_stride.bit_length())
-        if count / 2**k >= LIMITS.least_for_witness
-    ]
-    if choice.answering is not None:
-        return []
-    if choice.passes:
-        chosen = int(rungs[choice.rung].stride)
-        far = max(
-            (stride for stride in possible if stride <= LIMITS.farthest_witness * chosen), default=chosen
+    def missing_strides(self) -> list[int]:
+        """Return those that are needed to make or confirm the choice and would have enough values, the finest first."""
+        places, (k, passes, *_, answering) = (
+            {int(rung.stride): i for i, rung in enumerate(self._rungs)},
+            self.choice,
         )
-        while far > chosen and far in own and _error_ratio(own[chosen], own[far], parameters) > LIMITS.sharp:
-            far //= 2
-        possible = [
-            stride for stride in possible if stride == far or stride <= chosen * (2 if choice.rung else 1)
-        ]
-    return [stride for stride in possible if stride not in own]
+        doublings = range(LIMITS.longest_stride.bit_length() * (answering is None))
+        wanted = [min(places) << i for i in doublings if self._counts[0] / 2**i >= LIMITS.least_for_witness]
+        if passes:
+            chosen = int(self._rungs[k].stride)
+            far = max(
+                (stride for stride in wanted if stride <= LIMITS.farthest_witness * chosen), default=chosen
+            )
+            while far > chosen and far in places and not self._is_sharp(k, places[far]):
+                far //= 2
+            wanted = [stride for stride in wanted if stride == far or stride <= chosen * (2 if k else 1)]
+        return [stride for stride in wanted if stride not in places]
+
+    def _is_usable(self, k: int) -> bool:
+        whole = self._counts[0] * self._rungs[0].stride / self._rungs[k].stride
+        return not k or bool(self._counts[k] >= max(LIMITS.least_values, LIMITS.least_share * whole))
+
+    def _is_too_long(self, k: int) -> bool:
+        """Whether the states spread so far in one step that curved equations no longer leave them Gaussian."""
+        growth = self._rungs[k].innovations.unforeseen() - self._rungs[0].innovations.unforeseen()
+        return not self._linear and bool(growth.max() > LIMITS.curved)
+
+    def _error_ratio(self, fine: int, coarse: int) -> float:
+        """Return the largest ratio of two rungs' errors, the sizes of the noises aside if there are others."""
+        narrow, wide = (self._rungs[k].past.cov(self._parameters).diagonal() for k in (fine, coarse))
+        others = self._parameters.power < 2
+        return float((wide / narrow)[others if others.any() else ...].max(initial=1.0)) ** 0.5
+
+    def _is_sharp(self, fine: int, coarse: int) -> bool:
+        return not self._is_too_long(coarse) and self._error_ratio(fine, coarse) < LIMITS.sharp
+
+    def _witness(self, k: int) -> int | None:
+        """Return the coarsest rung above the k-th that is still about as precise, or else the next."""
+        above = [i for i in range(k + 1, len(self._rungs)) if self._counts[i] >= LIMITS.least_for_witness]
+        near = (
+            i
+            for i in above[:0:-1]
+            if self._rungs[i].stride <= LIMITS.farthest_witness * self._rungs[k].stride
+        )
+        return next((i for i in near if self._is_sharp(k, i)), above[0] if above else None)
 
 
 def _worst(findings: list[Finding]) -> Finding:
     return min(findings, key=lambda finding: (finding.chance, -finding.size))
-
-
-def _error_ratio(fine: Rung, coarse: Rung, parameters: Parameters) -> float:
-    """Return the largest ratio of two rungs' errors, the sizes of the noises aside if there are others."""
-    ratios = coarse.past.cov(parameters).diagonal() / fine.past.cov(parameters).diagonal()
-    others = parameters.power < 2
-    return float((ratios[others] if others.any() else ratios).max(initial=1.0)) ** 0.5
-
-
-def _witness(rungs: Sequence[Rung], k: int, parameters: Parameters) -> Rung | None:
-    """Return the coarsest rung above the k-th that is still about as precise, or else the next."""
-    above = [rung for rung in rungs[k + 1 :] if rung.innovations.values() >= LIMITS.least_for_witness]
-    near = (rung for rung in above[:0:-1] if rung.stride <= LIMITS.farthest_witness * rungs[k].stride)
-    return next(
-        (rung for rung in near if _error_ratio(rungs[k], rung, parameters) < LIMITS.sharp),
-        above[0] if above else None,
-    )
 
 
 def _lasting(rungs: list[tuple[float, list[Finding]]], sharp: bool) -> Finding | None:
@@ -251,12 +257,8 @@ def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> _Move:
     if not len(known):
         return _Move(1.0, 0, 0 * ours)
     pairs, std = np.ix_(known, known), np.sqrt(wide.diagonal()[known])
-    apart, wide, narrow = (
-        (ours - theirs)[known] / std,
-        wide[pairs],
-        (narrow * slopes * slopes[:, None])[pairs],
-    )
-    wide, narrow = wide / std / std[:, None], narrow / std / std[:, None]
+    apart, both = (ours - theirs)[known] / std, std * std[:, None]
+    wide, narrow = wide[pairs] / both, (narrow * slopes * slopes[:, None])[pairs] / both
     values, vectors = np.linalg.eigh(wide)
     whitener = (vectors / np.sqrt(values.clip(1e-12))).T
     shares, vectors = np.linalg.eigh(whitener @ narrow @ whitener.T)
@@ -264,9 +266,7 @@ def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> _Move:
     each = apart**2 / np.maximum(abs(1 - narrow.diagonal()), LIMITS.least_own_spread)
     # Both all parameters together and each alone are tested, and they share the risk.
     chance = 2 * min(chdtrc(len(known), squares.sum()), len(known) * chdtrc(1, each.max()))
-    excess, usual = (
-        np.zeros(len(ours)),
-        2 * np.log(2 * len(known)) + 1,
-    )  # about the largest square that chance gives
+    usual = 2 * np.log(2 * len(known)) + 1  # about the largest square that chance gives
+    excess = np.zeros(len(ours))
     excess[known] = (fine.z - coarse.z)[known] * np.sqrt(1 - usual / max(each.max(), usual))
     return _Move(float(chance), int(known[each.argmax()]), excess * (powers == 0))

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.state_space import ladder, origin, search
+from torch_enkbf.state_space import origin, search
 from torch_enkbf.state_space.blocks import Blocks, Progress, length_of
 from torch_enkbf.state_space.exact import ExactFit
-from torch_enkbf.state_space.ladder import Choice, Rung
+from torch_enkbf.state_space.ladder import Choice, Ladder, Rung
 from torch_enkbf.state_space.likelihood import Evidence, Past
 
 Watcher = Callable[[Rung, Evidence], None]
@@ -97,7 +97,7 @@ class Learner(Blocks):
         return self._stepped(progress, end) if end > progress.done else progress
 
     def choice(self, progress: Progress) -> Choice:
-        return ladder.choose(progress.rungs, self.system.parameters)
+        return Ladder(progress.rungs, self.system).choice
 
     def _is_trusted(self, progress: Progress) -> bool:
         choice = self.choice(progress)
@@ -126,13 +126,15 @@ class Learner(Blocks):
     def _with_witness(self, progress: Progress) -> tuple[Rung, ...]:
         """Add a coarser rung if one is needed. It has not seen the earlier rows, so it starts from the last rung's
         belief: with its share of the information if that rung passes, and else faintly."""
-        rungs, last, choice = progress.rungs, progress.rungs[-1], self.choice(progress)
-        if not (
-            strides := [stride for stride in self.missing_strides(rungs, choice) if stride > last.stride]
-        ):
+        rungs, last, ladder = progress.rungs, progress.rungs[-1], Ladder(progress.rungs, self.system)
+        strides = [stride for stride in self.missing_strides(ladder) if stride > last.stride]
+        if not strides:
             return rungs
         faint = min(_LIMITS.inherited_values / max(last.innovations.values(), 1), 0.5)
-        new, share = self.blank(strides[0], last.z), last.stride / strides[0] if choice.passes else faint
+        new, share = (
+            self.blank(strides[0], last.z),
+            last.stride / strides[0] if ladder.choice.passes else faint,
+        )
         past = last.past._replace(score=share * last.past.score, information=share * last.past.information)
         lost = last.failure * [0, 0, 0, 1]
         return (
@@ -155,9 +157,8 @@ class Learner(Blocks):
             placed = origin.placed(sizes, origin.Rest.of(rows, system, theta, given=False), stops, system)
             sizes = sizes._replace(mean=placed.mean, width=placed.width)
         count = int(self._measured(own).sum())
-        stuck = (
-            count >= self.opening // 8 and not self.rows(own).has_moved()
-        )  # which would drive every noise to 0
+        # A sensor that sticks would drive every noise to 0.
+        stuck = count >= self.opening // 8 and not self.rows(own).has_moved()
         for rung in progress.rungs:
             past = Past(rung.past.at, *(decay * part for part in rung.past[1:]))
             rung = rung._replace(past=past, scatter=decay**2 * rung.scatter)
@@ -171,6 +172,7 @@ class Learner(Blocks):
             revived = rung.revived(parameters)
             # Chance alone moves the estimate by less than this, in squared errors.
             far = length_of(step, at, parameters.unit) > 1 or (step * at.gradient).sum() > len(rung.z) + 4
+            # Under forgetting, a parameter may have lost its effect in a past that no longer holds.
             if self.half_life and (abs(revived - rung.z) > parameters.unit)[parameters.power < 2].any():
                 evidence = block.evidence(
                     search.peaks(block, np.array([rung.z, revived]), parameters.unit, 0.02).z[0]

@@ -123,6 +123,8 @@ def _patterns(system: System, progress: Progress, choice: Choice) -> list[Advice
             f"The estimate of {system.parameters.names[choice.moving]} depends on the step between the values that are "
             "used, so the equations or the sensor's error do not hold at short steps. Feed more data, so that longer "
             "steps can be tried, or add a state for what is fast."
+        ) + (not system.linear) * (
+            " Or the steps are too long for equations so far from linear: then sample more often."
         )
         return [Advice("step", message)]
     plain = (each for each in progress.rungs[0].innovations.findings() if each.size > LIMITS.plain)

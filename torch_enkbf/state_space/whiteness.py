@@ -41,7 +41,8 @@ class Innovations(NamedTuple):
     Attributes:
         products: With each feature, ``(d, features)``.
         scatter: Of the outer products of those.
-        moments: Of the weights, their squares, and the weighted second and fourth powers: ``(d, 4)``.
+        moments: Of the weights and their squares; then, weighted, of the innovations' second and fourth powers, and of
+            their variances over the column's own: ``(d, 5)``.
         latest: The last ones, ``(d, lags)``.
         largest: The size of the largest in any column, and its row in the stream.
     """
@@ -55,7 +56,7 @@ class Innovations(NamedTuple):
     @classmethod
     def empty(cls, columns: int, inputs: int) -> "Innovations":
         count = _MEMORY + _SHAPE + _INPUT * inputs
-        shapes = (columns, count), (columns, count, count), (columns, 4), (columns, _LAGS[-1]), (2,)
+        shapes = (columns, count), (columns, count, count), (columns, 5), (columns, _LAGS[-1]), (2,)
         return cls._make(map(np.zeros, shapes))
 
     def extended(
@@ -93,8 +94,9 @@ class Innovations(NamedTuple):
             terms = np.array(features) * (w * z)
             products[j] = decay * products[j] + terms.sum(1)
             scatter[j] = decay**2 * scatter[j] + terms @ terms.T
-            moments[j] *= [decay, decay**2, decay, decay]
-            moments[j] += [w.sum(), w @ w, w @ z**2, w @ (z**2) ** 2]
+            moments[j] *= [decay, decay**2, decay, decay, decay]
+            shares = (innovations[1, own] / origin.spread[j] ** 2).clip(max=1.0)
+            moments[j] += [w.sum(), w @ w, w @ z**2, w @ (z**2) ** 2, w @ shares]
             latest[j] = history[-_LAGS[-1] :]
         return Innovations(products, scatter, moments, latest, largest)
 
@@ -102,6 +104,10 @@ class Innovations(NamedTuple):
         """Return the number of values, or under forgetting that of equal weight which would be as precise."""
         total, squares = self.moments[:, :2].sum(0)
         return float(total**2 / squares) if squares > 0 else 0.0
+
+    def unforeseen(self) -> np.ndarray:
+        """Return the share of each column's variance that its predictions leave."""
+        return self.moments[:, 4] / np.maximum(self.moments[:, 0], 1e-300)
 
     def findings(self) -> list[Finding]:
         """Return one of each kind for each column, always in the same order."""
@@ -131,6 +137,6 @@ class Innovations(NamedTuple):
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each column's mean square, which should be 1, and the standard error of its logarithm."""
-        total, squares, second, fourth = self.moments.T
+        total, squares, second, fourth = self.moments.T[:4]
         with np.errstate(all="ignore"):
             return second / total, np.sqrt(np.maximum(fourth * total / second**2 - 1, 2.0) * squares) / total
