@@ -137,8 +137,18 @@ class Blocks:
         formulas, p, s = self.system.formulas, len(z), self.system.size
         carried = Carried(z, np.zeros((p + 1, s)), np.zeros((p + 1, s, s)))
         innovations = Innovations.empty(len(formulas.columns), len(formulas.inputs))
+        past, scatter, unchanged = Past.empty(z), np.zeros((p, p)), np.array([1.0, 0.0])
         return Rung(
-            np.array(float(stride)), z, Past.empty(z), np.zeros((p, p)), carried, innovations, np.zeros(4)
+            np.array(float(stride)),
+            z,
+            past,
+            scatter,
+            carried,
+            innovations,
+            np.zeros(4),
+            np.zeros(()),
+            unchanged,
+            np.array(-1.0),
         )
 
     def added(
@@ -162,6 +172,9 @@ class Blocks:
             evidence.carried,
             old.innovations.extended(block.stops, evidence.innovations, block.weights, decay, sizes, passed),
             old.failure * [1, 1, 1, 0],
+            old.wide_until,
+            old.change,
+            old.refuted,
         )
 
     def _failure(self, block: Block, z: np.ndarray) -> tuple[int, int]:

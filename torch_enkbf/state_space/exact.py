@@ -7,6 +7,7 @@ import numpy as np
 from torch_enkbf.state_space import origin, search
 from torch_enkbf.state_space.blocks import Blocks, Progress
 from torch_enkbf.state_space.ladder import Ladder, Rung
+from torch_enkbf.state_space.likelihood import Block
 from torch_enkbf.state_space.rows import Stops
 
 
@@ -51,7 +52,8 @@ class ExactFit:
         if self._rest and not self._earlier:
             self._sizes = origin.placed(self._sizes, self._rest, self._stops, system)
 
-    def result(self) -> Progress:
+    def result(self, searching: bool = True) -> Progress:
+        """Unless ``searching``, no second search is made, however doubtful the first answer."""
         parameters = self._parameters
         starts = (
             np.vstack([self._earlier[0].z, self._progress.rival]) if self._earlier else self._first_search()
@@ -59,9 +61,19 @@ class ExactFit:
         rungs, rival = self._ladder(starts)
         choice = Ladder(rungs, self._blocks.system).choice
         doubted = not choice.passes or rungs[choice.rung].is_wide(parameters, _LIMITS.doubtful_error)
-        if doubted and len(parameters.names) and (peaks := self._second_search(rungs[0].z)) is not None:
+        if (
+            searching
+            and (doubted or choice.rung)
+            and len(parameters.names)
+            and (peaks := self._second_search(rungs[0].z)) is not None
+        ):
             rungs, rival = self._ladder(peaks)
-        return self._progress._replace(rival=rival, origin=self._sizes, rungs=rungs)
+        # A change that was seen block by block does not show in a fit of all rows as one.
+        changes = {int(rung.stride): rung.change for rung in self._earlier}
+        rungs = tuple(rung._replace(change=changes.get(int(rung.stride), rung.change)) for rung in rungs)
+        ladder = Ladder(rungs, self._blocks.system)
+        self._follow(rungs[ladder.choice.rung].z)
+        return self._progress._replace(rival=rival, origin=self._sizes, rungs=ladder.with_verdicts())
 
     def _early(self, values: int) -> tuple[Stops, int]:
         """Return the first stops, which have up to so many ``values``, and how many they have."""
@@ -69,12 +81,21 @@ class ExactFit:
         stop = int(counts.searchsorted(values)) + 1
         return self._stops.at(slice(0, stop)), int(counts[:stop].max(initial=1))
 
+    def _block(self, stops: Stops, stride: int, most_steps: int | None = None) -> Block:
+        blocks, sizes = self._blocks, self._sizes
+        block = blocks.block(stops, sizes, stride, most_steps=most_steps)
+        block.first = lambda _, theta: sizes.first(blocks.system, theta, blocks.initial, self._rest)
+        return block
+
+    def _follow(self, z: np.ndarray) -> None:
+        """Make ``z`` the parameters under which the origin is placed."""
+        if self._rest is not None:
+            theta = self._parameters.values(z)
+            mean = self._sizes.under(self._blocks.system, theta[None], self._rest)[0]
+            self._sizes = self._sizes._replace(mean=mean, theta=theta)
+
     def _peaks(self, stops: Stops, starts: np.ndarray, most_steps: int | None) -> search.Heights:
-        """Vague states begin at rest under each member's own parameters, or their place would favour the guess."""
-        blocks = self._blocks
-        block = blocks.block(stops, self._sizes, self._stride, most_steps=most_steps)
-        if not blocks.system.linear:
-            block.first = lambda _, theta: self._sizes.first(blocks.system, theta, blocks.initial, self._rest)
+        block = self._block(stops, self._stride, most_steps)
         return search.peaks(block, starts, self._parameters.unit, _LIMITS.rough_gain)
 
     def _move_origin(self, z: np.ndarray) -> None:
@@ -82,10 +103,7 @@ class ExactFit:
         blocks, theta, early = self._blocks, self._parameters.values(z), self._early(_LIMITS.first_values)[0]
         if self._rest is None:
             return
-        if not blocks.system.linear:
-            self._sizes = self._sizes._replace(
-                mean=self._rest.under(blocks.system, theta[None], self._sizes.scale)[0]
-            )
+        self._follow(z)
         sizes = origin.smoothed(self._sizes, early.every(self._stride), blocks.system, theta, blocks.initial)
         if np.isfinite(blocks.block(early, sizes, self._stride)(z[None]).value[0]):
             self._sizes = sizes
@@ -131,7 +149,7 @@ class ExactFit:
         rivals: dict[int, np.ndarray] = {}
         finer = None
         while True:
-            block = blocks.block(self._stops, self._sizes, stride)
+            block = self._block(self._stops, stride)
             gain = _LIMITS.rough_gain if made or self._earlier else _LIMITS.least_gain
             found = search.peaks(block, starts, parameters.unit, gain)
             good = found.z[found.value >= found.value[0] - _LIMITS.rival]

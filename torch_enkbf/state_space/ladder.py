@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from torch_enkbf.state_space.likelihood import Carried, Past, bent
+from torch_enkbf.state_space.likelihood import Carried, Evidence, Past, bent
 from torch_enkbf.state_space.parameters import Parameters
 from torch_enkbf.state_space.system import System
 from torch_enkbf.state_space.whiteness import Finding, Innovations
@@ -31,6 +31,7 @@ class _Limits(NamedTuple):
     farthest_witness: int = 8  # times the stride: a memory that the equations absorb shows only far up
     sharp: float = 1.5  # a witness whose errors are larger by more says little, and its steps may be too long
     curved: float = 0.05  # the share of a column's variance that a longer step may add to its innovations'
+    rough_share: float = 0.25  # of its values
     free: float = 1.2  # a factor on the errors that is worth paying for a rung of safety
     plain: float = 6.0  # the size, in deviations, of a pattern that cannot be chance
     shrunk: float = 2.0  # how far it must then fall short of the size that fewer values alone would leave it
@@ -53,6 +54,10 @@ class Rung(NamedTuple):
         scatter: The sum of the outer products of the values' scores.
         failure: How many blocks were lost as the filter blew up; the latest one's row and formula; and 1 if the
             next block must begin with vague states.
+        wide_until: Its number of values when a block was last added while it was too wide for a quadratic.
+        change: The least chance of any block's score given the blocks before, and the parameter to blame.
+        refuted: The parameter on which its witness disagreed in the last exact fit, or -1. That verdict stands, as
+            the witness may turn rough.
     """
 
     stride: np.ndarray
@@ -62,20 +67,35 @@ class Rung(NamedTuple):
     carried: Carried
     innovations: Innovations
     failure: np.ndarray
+    wide_until: np.ndarray
+    change: np.ndarray
+    refuted: np.ndarray
 
     @property
     def is_lost(self) -> bool:
         """Whether its filter blew up in the last block."""
         return bool(self.failure[-1])
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether much of it rests on a quadratic that could not be trusted."""
+        return bool(self.wide_until > LIMITS.rough_share * self.innovations.values())
+
+    def surprise(self, evidence: Evidence, parameters: Parameters) -> np.ndarray:
+        """Return what a later block's score is tested against: see ``chance_of``."""
+        information = evidence.heights.information[0]
+        return np.array([information, evidence.scatter, information @ self.cov(parameters) @ information])
+
     def revived(self, parameters: Parameters) -> np.ndarray:
         """Return the estimate, but the guess for each parameter that has lost its effect and might not come back."""
         return np.where(self.past.information.diagonal() * parameters.unit**2 < 1, parameters.centre, self.z)
 
     def is_wide(self, parameters: Parameters, error: float) -> bool:
-        """Whether a bounded parameter has a larger error in z. The size of a noise may have any."""
-        errors = np.sqrt(self.past.cov(parameters).diagonal())
-        return bool((errors[parameters.bounded & (parameters.power < 2)] > error).any())
+        """Whether a bounded parameter other than a noise has a larger ``error`` in z; or any that is not faint lies on
+        a ridge, which over its length may bend by more than that share of its width."""
+        variances, alone = self.past.cov(parameters).diagonal(), self.past.information.diagonal()
+        bends = (variances * np.sqrt(alone.clip(0)) > error) & (self.past.powers(parameters) == 0)
+        return bool((parameters.bounded & (bends | ((parameters.power < 2) & (variances > error**2)))).any())
 
     def cov(self, parameters: Parameters) -> np.ndarray:
         """Return that of z: from the information, or in any direction in which it is larger from the scores' scatter.
@@ -118,12 +138,13 @@ class Ladder:
 
     def __init__(self, rungs: Sequence[Rung], system: System) -> None:
         self._rungs, self._parameters, self._linear = rungs, system.parameters, system.linear
+        self._failed: list[Choice] = []
         self._counts = [rung.innovations.values() for rung in rungs]
 
     @cached_property
     def choice(self) -> Choice:
         """The finest rung that passes. If none does, the finest that is white, or else the finest of all."""
-        failed, seen = list[Choice](), list[tuple[float, list[Finding]]]()
+        failed, seen = self._failed, list[tuple[float, list[Finding]]]()
         for k in filter(self._is_usable, range(len(self._rungs))):
             innovations, risk = self._rungs[k].innovations, LIMITS.later_risk if k else LIMITS.risk
             seen.append((self._counts[k], innovations.findings()))
@@ -135,7 +156,12 @@ class Ladder:
                 return Choice(k, not k, worst, answering=int(answer.kind))
             if k and (lasting := _lasting(seen, self._error_ratio(0, k) < LIMITS.sharp)):
                 return Choice(k * (lasting.kind == "memory"), False, lasting)
-            if (witness := self._witness(k)) is None:
+            witness = self._witness(k)
+            if (parameter := int(self._rungs[k].refuted)) >= 0:
+                failed.append(Choice(k, False, worst, parameter))
+                if k + 1 < len(self._rungs) and self._is_too_long(k + 1):
+                    break
+            elif witness is None:
                 if not failed or failed[-1].moving is None:
                     return self._safer(Choice(k, True, worst))
             elif (move := _move(self._rungs[k], self._rungs[witness], self._parameters)).chance >= risk:
@@ -146,11 +172,22 @@ class Ladder:
                     break
         return next((choice for choice in failed if choice.moving is not None), failed[0])
 
+    def with_verdicts(self) -> tuple[Rung, ...]:
+        """Return the rungs, with those marked that their witnesses have refuted."""
+        moving = {each.rung: each.moving for each in (self.choice, *self._failed) if each.moving is not None}
+        return tuple(
+            rung._replace(refuted=np.array(moving.get(k, -1.0))) for k, rung in enumerate(self._rungs)
+        )
+
     def _safer(self, choice: Choice) -> Choice:
         """A memory that fades gradually still biases the first rung at which it no longer shows. So where the finest
         has failed, the next after that is taken, if it costs next to no precision."""
         k = choice.rung + 1
-        if not (1 < k < len(self._rungs) and self._is_usable(k)) or self._is_too_long(k):
+        if (
+            not (1 < k < len(self._rungs) and self._is_usable(k))
+            or self._is_too_long(k)
+            or self._rungs[k].is_rough
+        ):
             return choice
         worst = _worst(self._rungs[k].innovations.findings())
         cheap = self._error_ratio(choice.rung, k) < LIMITS.free
@@ -205,6 +242,7 @@ class Ladder:
     def _witness(self, k: int) -> int | None:
         """Return the coarsest rung above the k-th that is still about as precise, or else the next."""
         above = [i for i in range(k + 1, len(self._rungs)) if self._counts[i] >= LIMITS.least_for_witness]
+        above = [i for i in above if not self._rungs[i].is_rough]
         near = (
             i
             for i in above[:0:-1]
@@ -270,3 +308,21 @@ def _move(fine: Rung, coarse: Rung, parameters: Parameters) -> _Move:
     excess = np.zeros(len(ours))
     excess[known] = (fine.z - coarse.z)[known] * np.sqrt(1 - usual / max(each.max(), usual))
     return _Move(float(chance), int(known[each.argmax()]), excess * (powers == 0))
+
+
+def chance_of(score: np.ndarray, spreads: np.ndarray) -> tuple[float, int]:
+    """Return the chance of so large a score, and the one parameter whose change would explain the most of it.
+
+    The ``spreads`` are the information, the scores' scatter, and the variance that the estimate's error adds.
+    """
+    information, scatter, error = spreads
+    variances = (information + error).diagonal()
+    scale = np.where(variances > 0, variances, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh((information + error) * scale * scale[:, None])
+    known = values > 1e-7
+    direction = scale * (vectors[:, known] @ ((score * scale) @ vectors[:, known] / values[known]))
+    if not (size := direction @ score) > 0:
+        return 1.0, 0
+    # Heavy tails, or noise that has grown, make the scores scatter more than the information says.
+    excess = max(direction @ (scatter + error) @ direction / size, 1.0)
+    return float(chdtrc(known.sum(), size / excess)), int(abs(score * scale).argmax())

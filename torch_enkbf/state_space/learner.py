@@ -15,7 +15,7 @@ import numpy as np
 from torch_enkbf.state_space import origin, search
 from torch_enkbf.state_space.blocks import Blocks, Progress, length_of
 from torch_enkbf.state_space.exact import ExactFit
-from torch_enkbf.state_space.ladder import Choice, Ladder, Rung
+from torch_enkbf.state_space.ladder import Choice, Ladder, Rung, chance_of
 from torch_enkbf.state_space.likelihood import Evidence, Past
 
 Watcher = Callable[[Rung, Evidence], None]
@@ -94,7 +94,11 @@ class Learner(Blocks):
         end = len(progress.table)
         if not progress.rungs:
             return ExactFit(self, progress, end).result()
-        return self._stepped(progress, end) if end > progress.done else progress
+        stepped = self._stepped(progress, end) if end > progress.done else progress
+        if progress.refit and stepped.rungs[self.choice(stepped).rung].is_rough:
+            fitted = ExactFit(self, stepped, end).result(searching=False)
+            return stepped if fitted.rungs[0].is_lost else fitted
+        return stepped
 
     def choice(self, progress: Progress) -> Choice:
         return Ladder(progress.rungs, self.system).choice
@@ -139,8 +143,27 @@ class Learner(Blocks):
         lost = last.failure * [0, 0, 0, 1]
         return (
             *rungs,
-            new._replace(past=past, scatter=share * last.scatter, carried=last.carried, failure=lost),
+            new._replace(
+                past=past,
+                scatter=share * last.scatter,
+                carried=last.carried,
+                failure=lost,
+                change=last.change,
+            ),
         )
+
+    def _judged(self, rung: Rung, evidence: Evidence) -> Rung:
+        """Note if the rung is too wide for its quadratic; or else, how well a block's drift agrees with its past."""
+        parameters = self.system.parameters
+        if rung.is_wide(parameters, _LIMITS.trusted_error):
+            return rung._replace(wide_until=np.array(rung.innovations.values()))
+        if self.half_life or rung.is_rough or not len(own := np.flatnonzero(parameters.power < 2)):
+            return rung
+        spreads = np.nan_to_num(
+            rung.surprise(evidence, parameters)[:, own[:, None], own], posinf=0.0, neginf=0.0
+        )
+        chance, worst = chance_of(evidence.heights.gradient[0, own], spreads)
+        return rung._replace(change=np.array([chance, own[worst]])) if chance < rung.change[0] else rung
 
     def _stepped(self, progress: Progress, end: int, watch: Watcher | None = None) -> Progress:
         """Fit the rows from ``done`` to ``end``, given each rung's past."""
@@ -167,6 +190,7 @@ class Learner(Blocks):
             evidence = block.evidence(rung.z)
             if watch:
                 watch(rung, evidence)
+            rung = self._judged(rung, evidence)
             at = block.posterior(evidence.heights)
             step = search.steps_up(at, parameters.unit)
             revived = rung.revived(parameters)

@@ -14,13 +14,14 @@ import numpy as np
 from torch_enkbf.state_space.kalman import Filtered, Gaussians, Kalman
 from torch_enkbf.state_space.parameters import Parameters
 from torch_enkbf.state_space.rows import Stops
-from torch_enkbf.state_space.search import Heights
+from torch_enkbf.state_space.search import Heights, solved
 from torch_enkbf.state_space.system import System
 
 _NUDGE, _NUDGE_FOR_MODULES = 1e-5, 1e-3  # in z; a module may work in float32
 _NUMBERS_AT_ONCE = 2**21
-# A parameter is *faint* while its error in z is above this. The size of a noise is told from the other sizes only
-# with them, so its whole error counts; for any other, the error that it would have alone.
+# A parameter is *faint* while its error in z is above this: for the size of a noise, the error that it would have
+# with only the other sizes unknown, and for any other, that which it would have alone. A ridge between a size and
+# a rate is straight in the logarithms, so it must not count.
 _FAINT = {2.0: 0.1, 1.0: 0.3}
 
 
@@ -62,8 +63,9 @@ class Past(NamedTuple):
 
     def powers(self, parameters: Parameters) -> np.ndarray:
         """Return each parameter's k."""
-        alone = self.information.diagonal() < _FAINT[1.0] ** -2
-        faint = np.where(parameters.power == 2, self.cov(parameters).diagonal() > _FAINT[2.0] ** 2, alone)
+        noises, faint = parameters.power == 2, self.information.diagonal() < _FAINT[1.0] ** -2
+        own = self.information[noises][:, noises] + np.diag(parameters.std[noises] ** -2.0)
+        faint[noises] = solved(own, np.eye(len(own))).diagonal() > _FAINT[2.0] ** 2
         return parameters.power * faint
 
     def heights(self, z: np.ndarray, powers: np.ndarray) -> Heights:

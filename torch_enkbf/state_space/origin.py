@@ -13,7 +13,7 @@ from torch_enkbf.state_space.system import System
 _WIDE, _WIDE_IF_MEASURED = 30.0, 10.0
 _FLOOR = 1e-10  # the least deviation of a column, over its spread
 _MOST_STEPS = 256  # pairs of Runge-Kutta steps in a usual step of the data
-_GRID = np.concatenate([-np.geomspace(1e15, 1e-15, 61), [0.0], np.geomspace(1e-15, 1e15, 61)])
+_GRID = np.concatenate([-np.geomspace(1e15, 1e-15, 601), [0.0], np.geomspace(1e-15, 1e15, 601)])
 _RESPONSE_ROWS = {True: 1024, False: 64}  # by whether the equations are linear: chaos forgets any scale
 
 
@@ -27,6 +27,7 @@ class Origin(NamedTuple):
         centre: The mean of each column, then of each input.
         spread: Their deviations.
         step: The usual time between rows with values.
+        theta: The parameters under which the states were placed.
     """
 
     mean: np.ndarray
@@ -35,6 +36,7 @@ class Origin(NamedTuple):
     centre: np.ndarray
     spread: np.ndarray
     step: np.ndarray
+    theta: np.ndarray
 
     def kalman(self, system: System, most_steps: int | None = None) -> Kalman:
         """Return the filter, with at most so many pairs of Runge-Kutta steps in a usual step."""
@@ -47,12 +49,18 @@ class Origin(NamedTuple):
     ) -> Gaussians:
         """Return each member's states at a track's first row. Unless ``given``, all are vague.
 
-        With a ``rest``, vague states lie where that does under each member's own parameters.
+        With a ``rest``, vague states move with that under each member's own parameters. Otherwise their place would
+        favour the parameters that it was found under, and pass for information.
         """
         (mean, std), vague = system.initial(theta), np.flatnonzero(system.vague | (not given))
-        mean[:, vague] = (self.mean if rest is None else rest.under(system, theta, self.scale))[..., vague]
+        mean[:, vague] = (self.mean if rest is None else self.under(system, theta, rest))[..., vague]
         std[:, vague] = (self.width * self.scale)[vague]
         return Gaussians(mean, std[..., None] ** 2 * np.eye(system.size))
+
+    def under(self, system: System, theta: np.ndarray, rest: "Rest") -> np.ndarray:
+        """Return the ``mean`` for other parameters ``(members, p)``."""
+        places = rest.under(system, np.vstack([self.theta, theta]), self.scale)
+        return self.mean + (places[1:] - places[0])
 
     def least_stride(self, system: System) -> int:
         """Return the least power of 2 of rows between values whose exposures do not overlap."""
@@ -69,7 +77,13 @@ def sizes_of(rows: Rows, system: System) -> Origin:
     step = next((np.median(some[some > 0]) for some in (steps, rows.dt) if some.any()), 1.0)
     ones = np.ones(len(system.vague))
     return Origin(
-        0 * ones, spread[0] * ones, ones * (_WIDE if system.linear else 1.0), centre, spread, np.array(step)
+        0 * ones,
+        spread[0] * ones,
+        ones * (_WIDE if system.linear else 1.0),
+        centre,
+        spread,
+        np.array(step),
+        np.zeros(len(system.parameters.names)),
     )
 
 
@@ -138,7 +152,7 @@ def placed(origin: Origin, rest: Rest, stops: Stops, system: System) -> Origin:
         rest.point[:count],
         _WIDE if system.linear else np.where(rest.direct, _WIDE_IF_MEASURED, 1.0),
     )
-    origin = origin._replace(mean=mean, width=width * np.ones(count))
+    origin = origin._replace(mean=mean, theta=theta, width=width * np.ones(count))
     blind = stops.at(slice(0, _RESPONSE_ROWS[system.linear]))
     blind = blind._replace(
         y=np.full_like(blind.y, np.nan), forgets=blind.forgets * ~blind.begins, begins=blind.begins & False

@@ -60,6 +60,12 @@ class Tracker:
             sizes = origin.smoothed(
                 sizes, stops.at(slice(0, learner.opening)).every(self._stride), system, self._theta[0], given
             )
+            if given:  # the record may begin as the stream did, whose first states a whole search has placed
+                early = stops.at(slice(0, learner.opening))
+                sizes = max(
+                    (sizes, self._sizes),
+                    key=lambda each: learner.block(early, each, self._stride)(self._members[:1]).value[0],
+                )
         return sizes, stops, sizes.first(system, self._theta, given)
 
     def _onward(self, later: np.ndarray) -> tuple[Origin, Stops, Gaussians]:
@@ -67,7 +73,7 @@ class Tracker:
         learner, progress = self._learner, self._progress
         table = np.concatenate([progress.table, later])
         wanted = np.arange(len(table)) >= len(progress.table)
-        if not progress.rungs:
+        if progress.refit:  # all rows are there, and the estimate may come from a new fit of them
             if not learner.rows(progress.table).measured().any():
                 return self._track(table, wanted)
             return (

@@ -24,6 +24,8 @@ class _Limits(NamedTuple):
         1.0  # the error in z of a parameter that the others hide: its interval spans a factor of 50
     )
     hidden_by: float = 100.0  # how much they must have raised its variance
+    change: float = 1e-7  # the chance of a block's score; low, as every block is tested and tails are heavy
+    run_off: float = 4.5  # in z, from the prior's centre: a hundred times off, or a hundredth from a bound
     wrong_variance: float = 1.25  # a factor on the innovations' variance; 95% bands then cover 92%
     sure: float = 4.0  # standard errors of that factor
     surprise: float = 7.0  # deviations; Gaussian noise has one so large in 10¹¹ values
@@ -36,6 +38,11 @@ _TOO_FEW = (
     "There are too few values to trust the intervals: feed more data, or make some parameters constants."
 )
 _STILL = "The measured values have not moved, so they say nothing of the equations: check the sensor and the columns."
+_MISSED = Advice(
+    "search",
+    "If the equations are right, the search may have missed their peak: give closer guesses, and initial for each "
+    "hidden state. Or they curve too much over the states' uncertainty, which the filter takes to be Gaussian.",
+)
 
 
 def diagnosis(system: System, progress: Progress, choice: Choice) -> Diagnosis:
@@ -52,12 +59,19 @@ def diagnosis(system: System, progress: Progress, choice: Choice) -> Diagnosis:
             return found
         surprises = _surprise(rung)
         dominant = rung.innovations.largest[0] ** 2 > _LIMITS.dominant * count
-        advice += surprises * bool(dominant) + _patterns(system, progress, choice) + _variance(system, rung)
+        advice += (
+            surprises * bool(dominant)
+            + _changed(system, rung)
+            + _patterns(system, progress, choice)
+            + _variance(system, rung)
+        )
         found.status, found.message, found.residual_check = SETTLED, "", choice.finding.chance
         found.collinear = _confounded(rung, parameters)
         found.notes = tuple(each.message for each in surprises if not dominant) + _rival(
             parameters, rung, progress, found.collinear
         )
+    if advice and not choice.passes and count:
+        advice = _at_a_bound(parameters, rung) + advice + [_MISSED] * (not system.linear)
     if advice:
         found.status, found.message, found.advice = UNSETTLED, advice[0].message, tuple(advice)
     return found
@@ -96,6 +110,26 @@ def _blown_up(system: System, rung: Rung) -> list[Advice]:
         "Check that formula, the row's values and the guesses; give initial for a state that must stay in a range."
     )
     return [Advice("formula", message)] * bool(count)
+
+
+def _changed(system: System, rung: Rung) -> list[Advice]:
+    if rung.change[0] >= _LIMITS.change:
+        return []
+    name = system.parameters.names[int(rung.change[1])]
+    message = (
+        f"One stretch of the stream gives another {name} than the rows before it. To follow a parameter that changes, "
+        "set half_life (--half-life); otherwise the equations leave something out."
+    )
+    return [Advice("change", message)]
+
+
+def _at_a_bound(parameters: Parameters, rung: Rung) -> list[Advice]:
+    off = parameters.bounded & (parameters.power < 2) & (abs(rung.z - parameters.centre) > _LIMITS.run_off)
+    message = (
+        f"The equations do not fit, and {', '.join(np.array(parameters.names)[off])} ran far off or to a bound. Check "
+        "the unit of time, the sign and size of each guess, and that each prior allows the true value."
+    )
+    return [Advice("bound", message)] * bool(off.any())
 
 
 def _surprise(rung: Rung) -> list[Advice]:

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from torch_enkbf.state_space.blocks import Progress
-from torch_enkbf.state_space.ladder import LIMITS, Rung
+from torch_enkbf.state_space.ladder import LIMITS, Rung, chance_of
 from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.likelihood import Evidence
 
@@ -63,35 +62,15 @@ class Watch:
         rung, evidence = seen[choice.rung if choice.passes else max(usable, default=0)]
         if not np.isfinite(evidence.heights.value[0]):
             return after, watched
-        information = evidence.heights.information[0]
-        spreads = [
-            information,
-            evidence.scatter,
-            information @ rung.cov(learner.system.parameters) @ information,
-        ]
+        spreads = rung.surprise(evidence, learner.system.parameters)
         watched = watched._replace(
             scores=_KEPT[:, None] * watched.scores + evidence.heights.gradient,
             spreads=_KEPT[:, None, None, None] ** 2 * watched.spreads + spreads,
         )
-        chance, parameter = min(map(_test, watched.scores, watched.spreads))
+        chance, parameter = min(map(chance_of, watched.scores, watched.spreads))
         if chance * len(_KEPT) * self.false_alarm_time > after.time - progress.time:
             return after, watched
         count, _, time, samples = watched.alarm
         alarm = np.array([count + 1, parameter, time + after.time, samples + after.taken])
         rest = after.table[after.done :]
         return learner.empty()._replace(table=rest), self.empty()._replace(alarm=alarm)
-
-
-def _test(score: np.ndarray, spreads: np.ndarray) -> tuple[float, int]:
-    """Return the chance of so large a score, and the one parameter whose change would explain the most of it."""
-    information, scatter, error = spreads
-    variances = (information + error).diagonal()
-    scale = np.where(variances > 0, variances, np.inf) ** -0.5
-    values, vectors = np.linalg.eigh((information + error) * scale * scale[:, None])
-    known = values > 1e-7
-    direction = scale * (vectors[:, known] @ ((score * scale) @ vectors[:, known] / values[known]))
-    if not (size := direction @ score) > 0:
-        return 1.0, 0
-    # Heavy tails, or noise that has grown, make the scores scatter more than the information says.
-    excess = max(direction @ (scatter + error) @ direction / size, 1.0)
-    return float(chdtrc(known.sum(), size / excess)), int(abs(score * scale).argmax())

@@ -281,6 +281,67 @@ def test_wrong_equations_are_not_settled(fault):
     ]
 
 
+def test_a_parameter_that_changes_is_not_settled():
+    estimate = StateSpace(relaxing(), dt=DT)(np.append(walk(12_000)[1], walk(12_000, 1, rate=4)[1]))
+    assert (
+        estimate.status == "unsettled"
+        and "another rate" in estimate.message
+        and "half_life" in estimate.message
+    )
+
+
+@pytest.mark.long
+def test_a_signal_far_below_its_sensors_noise_is_not_handed_to_a_vague_stride():
+    for seed in range(6):
+        assert_near(StateSpace(relaxing(), dt=DT)(walk(20_000, seed, blur=4)[1]), rate=1, blur=4)
+
+
+@pytest.mark.long
+def test_a_gain_that_only_scales_the_noise_stays_unknown_on_a_long_stream():
+    model = relaxing(parameters={"rate": 3, "size": 1, "blur": 1, "g": 5}, observe={"y": "g * x"})
+    assert "about them: size, g." in StateSpace(model, dt=DT)(walk(60_000)[1]).warnings[0]
+
+
+@pytest.mark.long
+def test_a_vague_state_does_not_fix_a_level_that_it_could_absorb():
+    """Only the sum of the level and the shift is known, however the hidden state is first placed."""
+    drift = {"x": "tanh(w - level - x)", "w": "shift - w"}
+    known = {"noise": {"x": 1, "w": 0.3}, "observe": {"y": "x"}, "error": {"y": 0.1}}
+    model = Equations(drift, parameters={"level": 2, "shift": 3}, **known)
+    estimate = StateSpace(model, dt=DT)(model.simulate(DT * np.arange(1500), start=[1, 3])[1])
+    assert "about them: level, shift." in estimate.warnings[0]
+
+
+def test_a_level_far_from_its_guess_in_the_observation():
+    model = relaxing(parameters={"rate": 1, "size": 1, "blur": 1, "level": 3e5}, observe={"y": "x + level"})
+    assert_near(StateSpace(model, dt=DT)(1e6 + walk(1000)[1]), rate=1, level=1e6)
+
+
+def test_a_guess_of_the_wrong_sign_is_named():
+    u = switching(2000)
+    assert "gain" in StateSpace(driven(-1), dt=DT)(walk(len(u), push=5 * u)[1], u=u).message
+
+
+def test_an_angle_starts_in_its_first_turn():
+    filt = StateSpace(
+        relaxing(observe={"y": "sin(x)"}, parameters={"rate": 0.01, "size": 0.01, "blur": 0.01}), dt=DT
+    )
+    filt.update([0.955, 0.956])
+    assert filt.state().mean.item() == pytest.approx(np.arcsin(0.956), abs=0.05)
+
+
+@pytest.mark.long
+def test_an_epidemic_is_smoothed_from_where_the_fit_found_it_to_begin():
+    drift = {"S": "-catch * S * I / 10000", "I": "catch * S * I / 10000 - cure * I"}
+    model = Equations(
+        drift, observe={"y": "I"}, error={"y": "r"}, parameters={"catch": 0.4, "cure": 0.15, "r": 20}
+    )
+    for seed in range(8):
+        states, y = model.simulate(np.arange(100), start=[9970, 30], seed=seed)
+        (filt := StateSpace(model, dt=1)).update(y)
+        assert_allclose(filt.smooth(y).mean[:, 1], states[:, 1], atol=50)
+
+
 def test_a_spike_is_named():
     y = walk(1000)[1]
     y[320] = -999
