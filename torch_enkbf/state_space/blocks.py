@@ -17,6 +17,7 @@ from torch_enkbf.state_space.system import System
 from torch_enkbf.state_space.whiteness import Innovations
 
 _MARGIN = 128  # rows on either side of a block, between which its inputs are interpolated
+_MOST_PLACING = 256  # values
 _LONGEST_GAP = 1e4  # in usual steps, for Runge-Kutta steps to cross
 _SHORT_STEP = 0.1  # in each parameter's unit
 _IDLE_GAIN = 0.002  # in log-likelihood: a step of a sixteenth of an error
@@ -118,7 +119,12 @@ class Blocks:
         # The first values of a track only place its vague states, and so do not count.
         order = stops.since_beginning()[where] + np.arange(len(where)) - where.searchsorted(where)
         given = (stops.begins.cumsum()[where] == 1) & (self.initial and earlier is None)
-        weights = 1.0 * (order >= np.where(given, system.vague.sum(), len(system.vague)))
+        placing = np.where(given, system.vague.sum(), len(system.vague))
+        if earlier is None:
+            # Those behind other hidden states show only slowly, and until then favour any θ that would mute them.
+            deep = given & (placing > stops.y.shape[1] + 1)
+            placing = np.where(deep, np.maximum(placing, min(len(where) // 4, _MOST_PLACING)), placing)
+        weights = 1.0 * (order >= placing)
         if self.half_life:
             ages = np.append(stops.dt[:0:-1].cumsum()[::-1], 0.0)
             weights *= 0.5 ** (ages[where] / self.half_life)

@@ -95,7 +95,7 @@ class Learner(Blocks):
         if not progress.rungs:
             return ExactFit(self, progress, end).result()
         stepped = self._stepped(progress, end) if end > progress.done else progress
-        if progress.refit and stepped.rungs[self.choice(stepped).rung].is_rough:
+        if progress.refit and any(rung.is_rough for rung in stepped.rungs):
             fitted = ExactFit(self, stepped, end).result(searching=False)
             return stepped if fitted.rungs[0].is_lost else fitted
         return stepped

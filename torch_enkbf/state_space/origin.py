@@ -14,6 +14,9 @@ _WIDE, _WIDE_IF_MEASURED = 30.0, 10.0
 _FLOOR = 1e-10  # the least deviation of a column, over its spread
 _MOST_STEPS = 256  # pairs of Runge-Kutta steps in a usual step of the data
 _GRID = np.concatenate([-np.geomspace(1e15, 1e-15, 601), [0.0], np.geomspace(1e-15, 1e15, 601)])
+# By whether the equations are linear. A state that is solved for through more drifts than this swings too wildly with
+# the parameters to follow them; and linear equations let it be so vague that it need not.
+_DEEPEST_LINK = {True: 0, False: 2}
 _RESPONSE_ROWS = {True: 1024, False: 64}  # by whether the equations are linear: chaos forgets any scale
 
 
@@ -92,7 +95,7 @@ class Rest(NamedTuple):
 
     Attributes:
         point: The variables of the formulas there.
-        links: In order, each state that was solved for, with the formula of ``System.everything`` and its value.
+        links: In order, each state that moves with the parameters, with the formula of ``System.everything`` and its value.
         direct: Which states the first row with values fixes.
     """
 
@@ -115,19 +118,25 @@ class Rest(NamedTuple):
         if not np.isfinite(system.everything(point[None])).all():
             point[list(unknown)] = 1.0
         firsts, rest = (~np.isnan(rows.y)).argmax(0), cls(point, [], np.zeros(count, bool))
-        equations = [(2 * count + j, node, rows.y[firsts[j], j]) for j, node in enumerate(formulas.observe)]
-        equations += [(i, formulas.drift[i], 0.0) for i in range(count) if i not in unknown]
-        for result, node, target in equations:  # the list grows as states become known
+        equations = [
+            (2 * count + j, node, rows.y[firsts[j], j], 0) for j, node in enumerate(formulas.observe)
+        ]
+        equations += [(i, formulas.drift[i], 0.0, 1) for i in range(count) if i not in unknown]
+        for result, node, target, depth in equations:  # the list grows as states become known
             names = node.names()
             for state in [i for i in sorted(unknown) if formulas.states[i] in names]:
-                if (root := _root(system, point, state, result, target)) is not None:
+                far = depth > max(_DEEPEST_LINK.values())  # then it is put where its neighbour is
+                if (
+                    root := point[result] if far else _root(system, point, state, result, target)
+                ) is not None:
                     point[state] = root
-                    rest.links.append((state, result, target))
+                    if depth <= _DEEPEST_LINK[system.linear]:
+                        rest.links.append((state, result, target))
                     rest.direct[state] = (
                         result >= count and firsts[result - 2 * count] == rows.measured().argmax()
                     )
                     unknown.remove(state)
-                    equations.append((state, formulas.drift[state], 0.0))
+                    equations.append((state, formulas.drift[state], 0.0, depth + 1))
                     break
         return rest
 

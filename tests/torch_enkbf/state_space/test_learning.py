@@ -342,6 +342,19 @@ def test_an_epidemic_is_smoothed_from_where_the_fit_found_it_to_begin():
         assert_allclose(filt.smooth(y).mean[:, 1], states[:, 1], atol=50)
 
 
+@pytest.mark.long
+def test_a_chain_of_ten_states_of_which_the_ends_are_measured():
+    drift = {
+        f"x{i}": f"flow * (x{max(i - 1, 0)} - 2 * x{i} + x{min(i + 1, 9)}) - loss * x{i}" for i in range(10)
+    }
+    ends, truth = {"first": "x0", "last": "x9"}, {"flow": 2.0, "loss": 0.1, "s": 0.5, "r": 0.1}
+    known = {"noise": dict.fromkeys(drift, "s"), "observe": ends, "error": dict.fromkeys(ends, "r")}
+    model = Equations(drift, parameters={"flow": 0.2, "loss": 1, "s": 5, "r": 0.01}, **known)
+    for seed in range(3):
+        y = model.simulate(0.05 * np.arange(4000), parameters=truth, seed=seed)[1]
+        assert_near(StateSpace(model, dt=0.05)(y), **truth)
+
+
 def test_a_spike_is_named():
     y = walk(1000)[1]
     y[320] = -999
