@@ -95,7 +95,8 @@ class Rest(NamedTuple):
 
     Attributes:
         point: The variables of the formulas there.
-        links: In order, each state that moves with the parameters, with the formula of ``System.everything`` and its value.
+        links: In order, each state that moves with the parameters, and the formula of ``System.everything`` that
+            it is to give a value.
         direct: Which states the first row with values fixes.
     """
 

@@ -91,7 +91,7 @@ def test_descent(threads, dim, count):
         assert_close(ours, theirs, 1e-11)
 
 
-@cases(lambda case: case.method != "auto" and case.rule != "modes")
+@cases(lambda case: case.method != "auto" and case.has_drift)
 def test_a_filter_gives_the_same_with_a_gradient(case):
     x, t = case.data()
     estimate = fed(case.build(), torch.tensor(x, requires_grad=True), t, cuts=[77]).estimate()
