@@ -63,7 +63,7 @@ class ExactFit:
         doubted = not choice.passes or rungs[choice.rung].is_wide(parameters, _LIMITS.doubtful_error)
         if (
             searching
-            and (doubted or choice.rung)
+            and doubted
             and len(parameters.names)
             and (peaks := self._second_search(rungs[0].z)) is not None
         ):
