@@ -139,7 +139,7 @@ class Clock(State):
     ) -> tuple[Tensor, Tensor] | tuple[None, None]:
         """Return the inputs that drive the steps and their tilts, or None if the samples' own inputs tell them."""
         interpolation = needs._between_rows()
-        if valid is None and self.knots is None and interpolation == ("hold" if needs.hold else "linear"):
+        if valid is None and self.knots is None and needs._hold_suffices():
             return None, None
         valid = np.ones(context.shape[1] - 1, bool) if valid is None else valid
         knots = self.knots or Knots.at(context[:, 0], follows)

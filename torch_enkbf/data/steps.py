@@ -40,6 +40,10 @@ class Needs(NamedTuple):
         """Return the interpolation that ``hold`` and ``interpolation`` ask for together."""
         return "linear" if self.interpolation == "hold" and not self.hold else self.interpolation
 
+    def _hold_suffices(self) -> bool:
+        """Whether ``hold`` alone tells the interpolation."""
+        return self._between_rows() == ("hold" if self.hold else "linear")
+
 
 class Context(NamedTuple):
     """The time ``t (..., 1)``, the time ``elapsed (..., 1)`` since the first row, and inputs ``u (..., inputs)``."""

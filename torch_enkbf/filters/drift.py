@@ -64,7 +64,7 @@ class DriftFilter(Filter):
             raise TypeError(f"alarm must be a ChangeAlarm(false_alarm_time=...), not {alarm!r}")
         detector = None if alarm is None else ChangeDetector(alarm, setting, model)
         forcing: dict[str, Any] = {"hold": needs.hold, "feedback": needs.feedback}
-        if needs._between_rows() != ("hold" if needs.hold else "linear"):  # older states have no such key
+        if not needs._hold_suffices():  # older states have no such key
             forcing["interpolation"] = needs.interpolation
         kind = kind | {
             "model": type(model).__name__,

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import torch
 from torch import distributions
 
+from torch_enkbf.data.validate import INTERPOLATIONS
 from torch_enkbf.state_space.formula import as_number
 
 _LARGEST = 2**20  # bytes
@@ -61,12 +62,7 @@ def _arguments(table: dict[str, Any], build: Callable[..., Any]) -> dict[str, An
                 + (f"did you mean {near[0]!r}?" if near else f"use {', '.join(keys)}")
             )
         for stray in ("inputs", "interpolation") if isinstance(value, dict) else ():
-            if isinstance(value.get(stray), list) or value.get(stray) in (
-                "hold",
-                "backward",
-                "linear",
-                "cubic",
-            ):
+            if isinstance(value.get(stray), list) or value.get(stray) in INTERPOLATIONS:
                 raise ValueError(f"{stray} stands under [{key}]; move it above the first line in brackets")
     if missing := [key for key in ("drift", "observe") if key not in table]:
         raise ValueError(f"there is no [{missing[0]}]; the file needs [drift], [observe] and [parameters]")

@@ -175,11 +175,11 @@ class Learner(Blocks):
         own, rungs = progress.table[progress.done : end], []
         time = float(own[:, 0].sum())
         decay = 0.5 ** (time / self.half_life) if self.half_life else 1.0
-        if any(rung.is_lost for rung in progress.rungs) and self._measured(own).any():
+        count = int(self._measured(own).sum())
+        if count and any(rung.is_lost for rung in progress.rungs):
             rows, theta = self.rows(own), parameters.values(progress.rungs[0].z)
             placed = origin.placed(sizes, origin.Rest.of(rows, system, theta, given=False), stops, system)
             sizes = sizes._replace(mean=placed.mean, width=placed.width)
-        count = int(self._measured(own).sum())
         # A sensor that sticks would drive every noise to 0.
         stuck = count >= self.opening // 8 and not self.rows(own).has_moved()
         for rung in progress.rungs:

@@ -154,6 +154,11 @@ class Stops(NamedTuple):
         )
 
 
+def outages_of(dt: np.ndarray, max_gap: float) -> np.ndarray:
+    """Return which steps are over ``max_gap`` by more than their stamps' rounding."""
+    return dt > 1.001 * max_gap
+
+
 def stops_of(
     rows: Rows,
     system: System,
@@ -168,7 +173,7 @@ def stops_of(
     A step over ``max_gap`` begins a new track. Under an exposure, values are kept ``least_stride`` rows apart, and
     the ``wanted`` rows get an exposure too.
     """
-    n, outages = len(rows.dt), rows.dt > 1.001 * max_gap
+    n, outages = len(rows.dt), outages_of(rows.dt, max_gap)
     if outages.any():
         rows = rows._replace(dt=np.where(outages, 0.0, rows.dt))
     course, u = way_through(rows, system)

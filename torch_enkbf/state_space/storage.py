@@ -16,6 +16,7 @@ from torch_enkbf.state_space.blocks import Progress
 from torch_enkbf.state_space.ladder import Rung
 from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.origin import Origin
+from torch_enkbf.state_space.rows import outages_of
 from torch_enkbf.state_space.watch import Watch, Watched
 
 _COUNTS = ("passed", "done", "taken", "time", "refit")
@@ -118,4 +119,4 @@ class Learning(Accumulator[LearnerState]):
             state.arrays = state.arrays | {"table": torch.from_numpy(progress.table[None])}
         else:
             state.keep(progress, watched)
-        state.outages += int((rows[:, 0] > 1.001 * learner.max_gap).sum()) if learner.max_gap else 0
+        state.outages += int(outages_of(rows[:, 0], learner.max_gap).sum()) if learner.max_gap else 0
