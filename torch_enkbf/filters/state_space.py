@@ -283,6 +283,11 @@ class StateSpace(Filter):
         values = self._output(rows.x.masked_fill(rows.x.isinf(), math.nan))
         return replace(found, z=(values - found.mean) / found.std)
 
+    def _score_and_update(self, x: Any, t: Any = None, u: Any = None, errors: Any = None) -> Prediction:
+        found = self.score(x, t, u, errors)
+        self.update(x, t, u, errors)
+        return found
+
     def predict(
         self, horizon: Any = None, *, times: Any = None, u: Any = None, level: float = 0.95
     ) -> Prediction:

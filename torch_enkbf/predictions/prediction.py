@@ -38,6 +38,7 @@ class Prediction:
     z: Tensor | None = None
     log_density: Tensor | None = None
     _labels: Labels = field(default=Labels())
+    _states: "Prediction | None" = None  # any hidden states at these rows, given their values too
 
     def _times(self, t: np.ndarray) -> np.ndarray:
         """Return local dates, if the times stand for some."""
