@@ -60,11 +60,9 @@ def call_user(
     If ``leading`` is given, the arguments are broadcast to those axes. If ``fn`` only wraps the user's function,
     that is its ``owner``.
     """
-    dtype, owner = torch.float64, fn if owner is None else owner
-    if isinstance(owner, nn.Module):
-        dtype = next(
-            (t.dtype for t in (*owner.parameters(), *owner.buffers()) if t.is_floating_point()), dtype
-        )
+    owner = fn if owner is None else owner
+    modules = list(owner.modules()) if isinstance(owner, nn.Module) else []
+    dtype = _precision(modules)
 
     def call(dtype: torch.dtype) -> Any:
         given = (prepared(argument, dtype) for argument in arguments)
@@ -76,16 +74,33 @@ def call_user(
         return copy if leading is None else copy.expand(*leading, -1)
 
     # In training mode, dropout and batch norm would make the drift depend on chance and on the chunk.
-    modules = owner.modules() if isinstance(owner, nn.Module) else ()
     training = [part for part in modules if part.training]
     try:
-        for part in training:
-            part.training = False
+        _set_training(training, False)
         output = _in_either_precision(call) if dtype is torch.float64 else call(dtype)
     finally:
-        for part in training:
-            part.training = True
+        _set_training(training, True)
     return validate.real("the model's output", output)
+
+
+# The Kalman filter calls a module several times a sample. These two go around the methods of ``nn.Module``, which
+# would then take longer than a small network does.
+def _precision(modules: list[nn.Module]) -> torch.dtype:
+    """Return that of the first real weight, or else buffer, or else float64."""
+    for kind in ("_parameters", "_buffers"):
+        for part in modules:
+            for tensor in getattr(part, kind).values():
+                if tensor is not None and tensor.is_floating_point():
+                    return tensor.dtype
+    return torch.float64
+
+
+def _set_training(modules: list[nn.Module], training: bool) -> None:
+    for part in modules:
+        if "training" in (own := vars(part)):
+            own["training"] = training
+        else:  # a scripted or compiled module keeps it elsewhere
+            part.training = training
 
 
 def _in_either_precision(call: Callable[[torch.dtype], Any]) -> Any:
