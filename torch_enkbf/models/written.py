@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torch import nn
+
 from torch_enkbf.models.base import Model
 from torch_enkbf.models.basis import Basis
+from torch_enkbf.models.formula import parameter_names
 from torch_enkbf.models.nonlinear import Nonlinear
 
 
@@ -14,6 +17,12 @@ def as_model(model: Any, dim: int = 1) -> Model:
         return model
     if isinstance(model, list | tuple | Mapping):
         return Basis(model, dim)
+    if isinstance(model, nn.Module) and not parameter_names(model):
+        raise TypeError(
+            f"this {type(model).__name__} is no drift f(x, a, b), as it takes no parameters for the filter to "
+            "estimate. Wrap it as torch_enkbf.models.Features(module, dim): the drift is then a weighted sum of its "
+            "outputs. For a network among hidden states, use it as a formula of Equations"
+        )
     if callable(model) and not isinstance(model, type):
         return Nonlinear(model, dim)
     raise TypeError(

@@ -138,6 +138,7 @@ def test_a_gradient_passes_through_torch_and_is_refused_by_numpy():
         (lambda x, a: a * np.tanh(x) * np.gradiant(x), {"prior": PRIOR}, "no attribute 'gradiant'"),
         (lambda x, a: a * x @ torch.ones(1, 1) @ torch.ones(3, 1), {"prior": PRIOR}, "cannot be multiplied"),
         (lambda x: -x, {}, "must name its parameters"),
+        (torch.nn.Sequential(torch.nn.Linear(1, 3), torch.nn.Tanh()), {}, r"models.Features\(module, dim\)"),
         ([np.sin, 3], {}, "list or a dict of functions"),
         (models.OrnsteinUhlenbeck, {}, "model must be"),
         (models.OrnsteinUhlenbeck(), {"prior": stats.poisson(3)}, "must be continuous"),
@@ -176,3 +177,17 @@ def test_a_model_file_may_hold_a_formula(tmp_path):
 def test_fit_takes_a_formula():
     result = enkbf.fit(X, DT, model=lambda x, rate, offset: offset - rate * x, trend=0, cycles=())
     assert result["rate"].mean == pytest.approx(enkbf.fit(X, DT, trend=0, cycles=())["rate"].mean, rel=0.05)
+
+
+@pytest.mark.parametrize("taker", [enkbf.SGD, lambda model: enkbf.fit(X, DT, model=model)])
+def test_a_bare_network_points_to_features(taker):
+    with pytest.raises(TypeError, match=r"Linear is no drift.*models.Features"):
+        taker(torch.nn.Linear(1, 1))
+
+
+def test_a_module_that_takes_parameters_is_a_drift():
+    class Pull(torch.nn.Module):
+        def forward(self, x, rate):
+            return -rate * x
+
+    assert_close(enkbf.EnKBF(Pull(), dt=DT)(X).mean, enkbf.EnKBF(lambda x, rate: -rate * x, dt=DT)(X).mean)
