@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torch_enkbf.monitor import naming, summaries
+from torch_enkbf.monitor.coverage import Coverage
 from torch_enkbf.monitor.pace import Pace
 from torch_enkbf.monitor.sinks import BorrowedWriter, EventFile
 from torch_enkbf.reports import verdict
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
     from torch_enkbf import Estimate
+    from torch_enkbf.predictions.prediction import Prediction
 
 Truth = Mapping[str, float] | Sequence[float] | float
 
@@ -28,6 +30,7 @@ class _Point(NamedTuple):
     truth: Any
     step: int
     clock: float
+    coverage: Coverage
 
 
 class Monitor:
@@ -89,6 +92,7 @@ class Monitor:
         self._written: _Point | None = None
         self._in_histograms: _Point | None = None
         self._drawn: _Point | None = None
+        self._coverage = Coverage()
         self._closed = False
 
     def log(self, estimate: "Estimate", truth: Truth | None = None) -> None:
@@ -102,7 +106,9 @@ class Monitor:
             truth = given(summaries.typical(estimate.time) or 0.0) if callable(given) else given
         samples = estimate.samples
         step = samples if isinstance(samples, int) else int(summaries.as_array(samples).max())
-        point = _Point(estimate, _by_name(truth, estimate), step, time.monotonic())
+        if self._latest is not None and step < self._latest.step:
+            self._coverage = Coverage()
+        point = _Point(estimate, _by_name(truth, estimate), step, time.monotonic(), self._coverage)
         with self._lock:
             latest = self._latest
             # Fewer samples than before: the filter was reset, or loaded from a checkpoint.
@@ -131,6 +137,16 @@ class Monitor:
                 self._timer.start()
         if point.clock >= self._next_picture:
             self._draw(point)
+
+    def log_scores(self, scores: "Prediction") -> None:
+        """Count the samples that lie inside their bands. The share so far is written with each later estimate.
+
+        Args:
+            scores: From ``filt.score(x, t)``, called before the filter takes those samples.
+        """
+        if getattr(scores, "z", None) is None:
+            raise TypeError("log_scores takes what filt.score(x, t) returns, which has the samples' z")
+        self._coverage = self._coverage.after(scores)
 
     def flush(self) -> None:
         """Write the newest estimate to disk now."""
@@ -187,8 +203,9 @@ class Monitor:
 
     def _chart(self, point: _Point, shown: Sequence[str]) -> None:
         hidden = point.estimate._hidden
+        rates = summaries.rates(shown, own_names=point.estimate._kind == "equations")
         self._charts = summaries.Charts(
-            point.estimate.names, shown, self._level, hidden.states if hidden else ()
+            point.estimate.names, shown, self._level, hidden.states if hidden else (), rates
         )
         self._sink.add(self._charts.layout(point.truth), point.step)
 
@@ -202,7 +219,7 @@ class Monitor:
         throughput = (
             (point.step - before.step) / seconds if seconds > 0 and point.step > before.step else None
         )
-        summary = self._charts.scalars(estimate, point.truth, throughput)
+        summary = self._charts.scalars(estimate, point.truth, throughput, point.coverage)
         if self._histograms.due(point.step, point.clock):
             summary.MergeFrom(self._charts.histograms(estimate))
             self._histograms.mark(point.step, point.clock)

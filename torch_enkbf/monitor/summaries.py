@@ -10,6 +10,7 @@ from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.compat.proto.types_pb2 import DT_STRING
 
 from streams.printable import printable
+from torch_enkbf.monitor.coverage import Coverage
 from torch_enkbf.reports.verdict import statuses
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 _LARGEST_MATRIX = 3
 _BINS = 16
 _FIRST_PAGE = 4  # The parameters whose intervals are charted there.
+_NO_RATE = re.compile(r"(f\d+:)?(offset|const|level|b_\d+|(input|trend|cycle):.*|.*:variance)")
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -29,15 +31,21 @@ class Charts:
     """The parameters and hidden states that get charts, and their tags.
 
     Margin charts match tags as regular expressions from the start. A tag here is like ``estimate/name/mean``,
-    with only word characters in the name, so it matches itself and nothing else. TensorBoard opens on the
-    first two groups in the alphabet, ``answer`` and ``estimate``, so no other may come before those.
+    with only word characters in the name, so it matches itself and nothing else. TensorBoard sorts cards by
+    their tags, whatever the order of writing, and opens the first two groups, ``answer`` and ``estimate``. So no
+    other may come before those, and the ``rates`` are charted under ``answer`` too, ahead of any ``cycle``.
     """
 
     def __init__(
-        self, names: Sequence[str], shown: Sequence[str], level: float, states: Sequence[str] = ()
+        self,
+        names: Sequence[str],
+        shown: Sequence[str],
+        level: float,
+        states: Sequence[str] = (),
+        rates: Sequence[str] = (),
     ) -> None:
         self.names = tuple(names)
-        self._level = level
+        self._level, self._rates = level, rates
         self._tags = dict(zip(map(self.names.index, shown), _tags(shown), strict=True))
         self._state_tags = dict(zip(states, _tags(states), strict=True))
 
@@ -74,9 +82,16 @@ class Charts:
         layout = layout_pb2.Layout(category=[each for each in (bands, errors, states) if each.chart])
         return _string("custom_scalars__config__", "custom_scalars", layout.SerializeToString())
 
-    def scalars(self, estimate: "Estimate", truth: Mapping[str, float], throughput: float | None) -> Summary:
+    def scalars(
+        self, estimate: "Estimate", truth: Mapping[str, float], throughput: float | None, coverage: Coverage
+    ) -> Summary:
         summary = Summary()
-        pairs = [*self._parameters(estimate, truth), *self._states(estimate), *_health(estimate)]
+        pairs = [
+            *self._parameters(estimate, truth),
+            *self._states(estimate),
+            *_health(estimate),
+            *coverage.scalars(),
+        ]
         for tag, value in (*pairs, ("stream/samples_per_second", throughput)):
             if value is not None and abs(value) <= _FLOAT32_MAX:
                 summary.value.add(tag=tag, simple_value=value)
@@ -114,6 +129,8 @@ class Charts:
             if streams.size:
                 values = streams[:, 0] if streams.shape[1] == 1 else np.median(streams, axis=1)
                 yield f"estimate/{tag}/mean", values[0]
+                if self.names[i] in self._rates:
+                    yield f"answer/rates/{tag}", values[0]
                 for part, value in zip(("std", "lower", "upper"), values[1:], strict=True):
                     yield f"interval/{tag}/{part}", value
                 if place < _FIRST_PAGE:
@@ -130,6 +147,13 @@ class Charts:
         for name, tag in self._state_tags.items():
             for part in ("mean", "lower", "upper"):
                 yield f"states/{tag}/{part}", typical([getattr(own[name], part) for own in each if own])
+
+
+def rates(names: Sequence[str], own_names: bool) -> list[str]:
+    """The first few parameters that set time scales. Of a user's equations, only their names can tell."""
+    named = [name for name in names if re.search(r"(^|[:_])rate$", name)]
+    others = [name for name in names if not (own_names or name in named or _NO_RATE.fullmatch(name))]
+    return [*named, *others][:_FIRST_PAGE]
 
 
 def _tags(names: Sequence[str]) -> list[str]:

@@ -304,8 +304,9 @@ def test_the_default_run_is_named_after_its_method_and_opens_on_the_answer(tmp_p
     first, second = sorted((tmp_path / "runs").iterdir())
     assert first.name.startswith("rough-path-2") and second.name.startswith("rough-path-2")
     charted = sorted(tag for tag in read(first) if not tag.endswith(("text_summary", "config__")))
-    assert charted[:5] == [
+    assert charted[:6] == [
         "answer/estimate_interval_and_status",
+        "answer/rates/theta",
         "answer/settled_and_checked",
         *(f"estimate/theta/{part}" for part in ("lower", "mean", "upper")),
     ]
