@@ -6,16 +6,19 @@
 class ExactStep {
   public:
     // Each member's `coefficients` are `(s, s + inputs + 2)`: A, B, c and g. No eigenvalue of |A| exceeds `rate`.
-    ExactStep(Packs coefficients, Index s, Index inputs, Index order, double rate)
+    // The noises are independent, unless they have a `correlation` `(s, s)`.
+    ExactStep(Packs coefficients, const double* correlation, Index s, Index inputs, Index order, double rate)
         : s_(s),
           columns_(inputs + 1),
           order_(order),
           size_(2 * s * s + order * s * columns_),
           rate_(rate),
+          correlation_(correlation),
           coefficients_(std::move(coefficients)),
           scratch_(4 * s * s + 2 * s * columns_) {}
 
-    void advance(Gaussians& x, double dt, const Course& inputs) {
+    // A `loudness` `(s,)` multiplies the noise that each state gains.
+    void advance(Gaussians& x, double dt, const Course& inputs, const double* loudness) {
         const Index s = s_;
         const Pack* const all = matrices(dt, x.packs);
         Pack* const scratch = scratch_.data();
@@ -29,7 +32,9 @@ class ExactStep {
                 scratch[i] = moved;
             }
             for (Index i = 0; i < s; ++i) x.mean(g)[i] = scratch[i];
-            transform(x.cov(g), phi, noise, s, scratch);
+            Pack* const louder = scratch + s * s;
+            for (Index i = 0; loudness && i < s * s; ++i) louder[i] = (loudness[i / s] * loudness[i % s]) * noise[i];
+            transform(x.cov(g), phi, loudness ? louder : noise, s, scratch);
             if (Pack* const cross = x.cross(g)) {
                 product_transposed(scratch, cross, phi, s);
                 std::copy_n(scratch, s * s, cross);
@@ -69,7 +74,8 @@ class ExactStep {
             for (Index j = 0; j < s; ++j) {
                 a[i * s + j] = h * row[j];
                 power[i * s + j] = filled(i == j);
-                spread[i * s + j] = i == j ? h * row[stride - 1] * row[stride - 1] : filled(0);
+                const double shared = correlation_ ? correlation_[i * s + j] : i == j;
+                spread[i * s + j] = shared ? (shared * h) * row[stride - 1] * own[(j + 1) * stride - 1] : filled(0);
             }
             std::copy_n(row + s, columns_, pushed + i * columns_);
         }
@@ -105,6 +111,7 @@ class ExactStep {
 
     Index s_, columns_, order_, size_;
     double rate_;
+    const double* correlation_;
     Packs coefficients_, scratch_, kept_[KEPT];
     double lengths_[KEPT] = {};
     Index made_ = 0;

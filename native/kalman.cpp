@@ -8,50 +8,68 @@
 
 namespace {
 
-constexpr Index MOST_STATES = 62;  // as a row's `forgets` has a bit for each
-constexpr Index HIGHEST_ORDER = 4;
+constexpr Index MOST_STATES = 1024;
+constexpr Index MOST_FORGOTTEN = 62;  // as a row's `forgets` has a bit for each
+constexpr Index HIGHEST_ORDER = 5;
 
-// The drift and the noise as formulas; or as `coefficients`, if those have rows; the `rate`, `tolerance` and
-// `shortest`.
-using Dynamics = std::tuple<Program, Program, Input<3>, double, double, double>;
+using std::optional;
+// The `coefficients`, the noises' correlation and the `rate`.
+using Matrices = std::tuple<Input<3>, optional<Input<2>>, double>;
+// The drift, the noise, the `tolerance` and the `shortest` step.
+using Formulas = std::tuple<Program, Program, double, double>;
+// One of the two is given.
+using Dynamics = std::tuple<optional<Matrices>, optional<Formulas>>;
 // What each column measures and then its error, likewise.
-using Sensors = std::tuple<Program, Input<3>>;
-// For each row: the step before it, the inputs' course on the way, and the states to forget there.
-using Way = std::tuple<Input<1>, Input<3>, Indices>;
+using Sensors = std::tuple<optional<Input<3>>, optional<Program>>;
+// For each row: the step before it, the inputs' course on the way, the states to forget there, the factor on each
+// state's noise on the way, and what is added to each member's states on arrival.
+using Way = std::tuple<Input<1>, Input<3>, Indices, optional<Input<2>>, optional<Input<3>>>;
 
 class Mover {
   public:
     Mover(const Dynamics& dynamics, const Input<2>& theta, const Way& way, const Input<2>& fresh)
         : way_(way), fresh_(fresh) {
-        const auto& [drift, noise, coefficients, rate, tolerance, shortest] = dynamics;
-        const auto& [dt, course, forgets] = way;
+        const auto& [matrices, formulas] = dynamics;
+        const auto& [dt, course, forgets, loudness, jumps] = way;
         const Index s = size(fresh, 1), members = size(theta), inputs = size(course, 1), order = size(course, 2);
         require(members > 0 && 0 < s && s <= MOST_STATES, "the number of members or of states is out of range");
         require(0 < order && order <= HIGHEST_ORDER, "the inputs' order is out of range");
-        require(0 <= rate && std::isfinite(rate) && tolerance > 0 && shortest >= 0, "a setting is out of range");
         require_shape("theta", theta, {});
         require_shape("fresh", fresh, {2, s});
         require_shape("dt", dt, {});
         require_shape("course", course, {size(dt)});
-        require_indices("forgets", forgets, size(dt), 0, Index{1} << s);
-        require_shape("coefficients", coefficients, {size(coefficients) ? members : 0, s, s + inputs + 2});
+        require_indices("forgets", forgets, size(dt), 0, Index{1} << std::min(s, MOST_FORGOTTEN));
+        if (loudness) require_shape("loudness", *loudness, {size(dt), s});
+        if (jumps) require_shape("jumps", *jumps, {members, size(dt), s});
         for (Index row = 0; row < size(dt); ++row)
             require(*at(dt, row) >= 0 && std::isfinite(*at(dt, row)), "a step is negative or not finite");
-        if (size(coefficients))
-            exact_.emplace(packed(coefficients.data(), members, s * (s + inputs + 2)), s, inputs, order, rate);
-        else
+        if (matrices) {
+            const auto& [coefficients, correlation, rate] = *matrices;
+            require(0 <= rate && std::isfinite(rate), "a setting is out of range");
+            require_shape("coefficients", coefficients, {members, s, s + inputs + 2});
+            if (correlation) require_shape("correlation", *correlation, {s, s});
+            exact_.emplace(packed(coefficients.data(), members, s * (s + inputs + 2)),
+                           correlation ? correlation->data() : nullptr, s, inputs, order, rate);
+        } else {
+            require(formulas && !loudness, "there must be matrices, or else formulas and no loudness");
+            const auto& [drift, noise, tolerance, shortest] = *formulas;
+            require(tolerance > 0 && shortest >= 0, "a setting is out of range");
             cubature_.emplace(drift, noise, theta, s, inputs, tolerance, shortest);
+        }
     }
 
     // Move to a row, and call `after` at the end of each step on the way.
     template <class After>
     void advance(Gaussians& x, Index row, double reach, bool even_noise, After after) {
-        const auto& [steps, course, forgets] = way_;
+        const auto& [steps, course, forgets, loudness, jumps] = way_;
         const Course inputs{at(course, row), size(course, 1), size(course, 2)};
         if (const double dt = *at(steps, row); dt > 0 && exact_)
-            exact_->advance(x, dt, inputs), after();
+            exact_->advance(x, dt, inputs, loudness ? at(*loudness, row) : nullptr), after();
         else if (dt > 0)
             cubature_->advance(x, dt, inputs, reach, even_noise, after);
+        for (Index g = 0; jumps && g < x.packs; ++g)
+            for (Index i = 0; i < x.s; ++i)
+                x.mean(g)[i] += taken(at(*jumps, 0, row, i), jumps->stride(0), size(*jumps), g);
         for (Index i = 0, marks = *at(forgets, row); marks >> i; ++i)
             if (marks >> i & 1) forget(x, i);
     }
@@ -85,14 +103,14 @@ class Measurer {
           columns_(columns),
           points_(packs_for(size(theta)), s),
           slopes_(s) {
-        const auto& [program, coefficients] = sensors;
-        const Index members = size(theta);
-        require_shape("sensors", coefficients, {size(coefficients) ? members : 0, columns, s + inputs + 2});
-        if (size(coefficients))
-            coefficients_ = packed(coefficients.data(), members, columns * (s + inputs + 2));
-        else
-            require(formulas_.emplace(program, s + inputs, theta, 2 * s).results() == 2 * columns,
+        const auto& [coefficients, program] = sensors;
+        if (coefficients) {
+            require_shape("sensors", *coefficients, {size(theta), columns, s + inputs + 2});
+            coefficients_ = packed(coefficients->data(), size(theta), columns * (s + inputs + 2));
+        } else {
+            require(program && formulas_.emplace(*program, s + inputs, theta, 2 * s).results() == 2 * columns,
                     "the sensors must have two results for each column");
+        }
     }
 
     void expect(Gaussians& x, Index column, const double* u, double reach) {
@@ -169,12 +187,22 @@ void put_backward(const Output<4>& backward, Index row, Gaussians& before, Gauss
     }
 }
 
+void put_states(const Output<4>& states, Index row, Gaussians& x) {
+    const Index s = x.s, members = size(states), stride = states.stride(0);
+    for (Index g = 0; g < x.packs; ++g) {
+        for (Index i = 0; i < s; ++i) put(at(states, 0, row, 0, i), stride, members, g, x.mean(g)[i]);
+        for (Index i = 0; i < s * s; ++i) put(at(states, 0, row, 1) + i, stride, members, g, x.cov(g)[i]);
+    }
+}
+
+using Outputs =
+    std::tuple<Output<3>, optional<Output<4>>, optional<Output<4>>, optional<Output<4>>, optional<Output<3>>>;
+
 void filter_states(const Dynamics& dynamics, const Sensors& sensors, const Input<2>& theta, const Way& way,
                    const Input<2>& fresh, const std::tuple<Input<2>, Input<2>, Input<2>, Input<1>>& rows,
-                   const std::tuple<Output<2>, Output<3>>& state,
-                   const std::tuple<Output<3>, Output<4>, Output<4>>& outputs) {
+                   const std::tuple<Output<2>, Output<3>>& state, const Outputs& outputs) {
     const auto& [y, variances, u, reaches] = rows;
-    const auto& [innovations, expected, backward] = outputs;
+    const auto& [innovations, expected, backward, states, draws] = outputs;
     const Index members = size(theta), s = size(fresh, 1), n = size(std::get<0>(way)), d = size(y, 1);
     require_shape("y", y, {n});
     require_shape("variances", variances, {n, d});
@@ -182,32 +210,39 @@ void filter_states(const Dynamics& dynamics, const Sensors& sensors, const Input
     require_shape("reaches", reaches, {n});
     const Index values = std::count_if(y.data(), y.data() + n * d, [](double value) { return value == value; });
     require_shape("innovations", innovations, {members, 2, values});
-    require_shape("expected", expected, {size(expected) ? members : 0, 2, n, d});
-    require_shape("backward", backward, {size(backward) ? members : 0, n, 2 * s + 1, s});
+    if (expected) require_shape("expected", *expected, {members, 2, n, d});
+    if (backward) require_shape("backward", *backward, {members, n, 2 * s + 1, s});
+    if (states) require_shape("states", *states, {members, n, s + 1, s});
+    if (draws) require_shape("draws", *draws, {members, n, d});
     Mover mover(dynamics, theta, way, fresh);
     Measurer measurer(sensors, theta, s, size(u, 1), d);
     Gaussians x = gaussians_of(std::get<0>(state), std::get<1>(state), members, s), before{};
     Packs scratch(2 * s * s);
 
     for (Index row = 0, value = 0; row < n; ++row) {
-        if (size(backward)) x.crosses = x.covs, before = x;
+        if (backward) x.crosses = x.covs, before = x;
         mover.advance(x, row, *at(reaches, row), false, [] {});
-        if (size(backward)) put_backward(backward, row, before, x, scratch);
-        for (Index column = 0; column < d && size(expected); ++column) {
+        if (backward) put_backward(*backward, row, before, x, scratch);
+        for (Index column = 0; column < d && expected; ++column) {
             measurer.expect(x, column, at(u, row), *at(reaches, row));
             for (Index g = 0; g < x.packs; ++g) {
                 const Pack variance = measurer.variances[g] + filled(*at(variances, row, column));
-                put(at(expected, 0, 0, row, column), 2 * n * d, members, g, measurer.means[g]);
-                put(at(expected, 0, 1, row, column), 2 * n * d, members, g, variance);
+                put(at(*expected, 0, 0, row, column), 2 * n * d, members, g, measurer.means[g]);
+                put(at(*expected, 0, 1, row, column), 2 * n * d, members, g, variance);
             }
         }
         // The sensors' errors are independent, so a row's values can be taken one after the other.
         for (Index column = 0; column < d; ++column) {
-            if (std::isnan(*at(y, row, column))) continue;
+            const bool given = !std::isnan(*at(y, row, column));
+            if (!given && !draws) continue;
             measurer.expect(x, column, at(u, row), *at(reaches, row));
             for (Index g = 0; g < x.packs; ++g) {
-                const Pack miss = filled(*at(y, row, column)) - measurer.means[g];
                 const Pack variance = measurer.variances[g] + filled(*at(variances, row, column));
+                Pack miss = filled(*at(y, row, column)) - measurer.means[g];
+                if (!given) {
+                    miss = square_root(variance) * taken(at(*draws, 0, row, column), n * d, members, g);
+                    put(at(*draws, 0, row, column), n * d, members, g, measurer.means[g] + miss);
+                }
                 const Pack weight = reciprocal_or_zero(variance), *const cross = &measurer.crosses[g * s];
                 for (Index i = 0; i < s; ++i) {
                     const Pack gain = weight * cross[i];
@@ -215,11 +250,13 @@ void filter_states(const Dynamics& dynamics, const Sensors& sensors, const Input
                     for (Index j = 0; j <= i; ++j)
                         x.cov(g)[j * s + i] = x.cov(g)[i * s + j] = x.cov(g)[i * s + j] - gain * cross[j];
                 }
+                if (!given) continue;
                 put(at(innovations, 0, 0, value), 2 * values, members, g, miss);
                 put(at(innovations, 0, 1, value), 2 * values, members, g, variance);
             }
-            ++value;
+            value += given;
         }
+        if (states) put_states(*states, row, x);
     }
     unpack(std::get<0>(state).data(), members, s, x.means);
     unpack(std::get<1>(state).data(), members, s * s, x.covs);

@@ -4,6 +4,7 @@
 #define NAMED_MODULE(name, variable) NB_MODULE(name, variable)
 
 NAMED_MODULE(MODULE_NAME, module) {
+    bind_bands(module);
     bind_forcing(module);
     bind_formulas(module);
     bind_kalman(module);

@@ -3,6 +3,7 @@
 
 #include "arrays.hpp"
 
+void bind_bands(nb::module_& module);
 void bind_forcing(nb::module_& module);
 void bind_formulas(nb::module_& module);
 void bind_kalman(nb::module_& module);

@@ -89,6 +89,13 @@ inline void put(double* target, Index stride, Index members, Index pack, const P
     for (Index b = pack * PACK; b < std::min(members, (pack + 1) * PACK); ++b) target[b * stride] = values[b % PACK];
 }
 
+// The reverse.
+inline Pack taken(const double* source, Index stride, Index members, Index pack) {
+    Pack values;
+    for (Index l = 0; l < PACK; ++l) values[l] = source[std::min(pack * PACK + l, members - 1) * stride];
+    return values;
+}
+
 inline void unpack(double* target, Index members, Index count, const Packs& packs) {
     for (Index g = 0; g < packs_for(members); ++g)
         for (Index i = 0; i < count; ++i) put(target + i, count, members, g, packs[g * count + i]);

@@ -50,10 +50,10 @@ PRIORS = {
 class Pushed:
     """Makes up an input from each row, so that it follows the rows however a test cuts or batches them."""
 
-    def _checked(self, x, t, u):
+    def _given(self, x, t, u, *others, **named):
         x = boundary.samples("x", x, self.dim, self.batch, torch.device("cpu"))
         u = (37 * x[..., :1].detach() / self.unit).sin().nan_to_num()
-        return super()._checked(*((x, t, u) if self.batch else (x[0], t, u[0])))
+        return super()._given(*((x, t, u) if self.batch else (x[0], t, u[0])), *others, **named)
 
 
 class PushedEnKBF(Pushed, enkbf.EnKBF):

@@ -41,6 +41,13 @@ def _use_everything():
     for drift, observed in (("u - k * x", "x"), ("u - k * x**3", "x + x**3")):
         equations = enkbf.Equations({"x": drift}, observe={"y": observed}, error={"y": 0.1}, **known)
         enkbf.StateSpace(equations).smooth(equations.simulate(t[:9], t[:9])[1], t[:9], t[:9])
+    curved = enkbf.EnKBF(models.Polynomial(1, 3), dt=DT, diffusion=enkbf.noise.Polynomial(2))
+    curved.update(x[0, :200, :1])
+    curved.score(x[0, 200:209, :1])
+    plain = enkbf.EnKBF(models.Linear(2), dt=DT)
+    plain.update(x[0, :60])
+    plain.forecast(1.0, 3, points=2)
+    enkbf.StateSpace(equations)._score_and_update(x[0, :2, 0], t[:2], t[:2])
     short = {"duration": 0.05, "dt": 0.001, "batch": 2}
     for source in (
         streams.Forced(streams.TwoScale(**short), inputs={"u": 1.0}),

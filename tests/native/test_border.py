@@ -49,7 +49,7 @@ def resized(array, axis, size):
 @every_function
 def test_a_wrong_type_is_refused(name):
     def changes(leaf):
-        yield from (None, "1")
+        yield "1"  # None may stand for what is not given
         if isinstance(leaf, np.ndarray):
             yield from (leaf.real.astype(np.float32), leaf[..., None], 1.0)
 
@@ -67,7 +67,9 @@ def test_a_wrong_size_or_number_is_refused_unless_it_makes_sense(name):
                 )
             if leaf.dtype == np.int64 or leaf.shape[1:] == (2,):  # it may hold indices
                 yield from (np.full_like(leaf, value) for value in (-2, 10**6))
-        elif not callable(leaf) and name != "step_lorenz":  # which would take as many steps as it is told
+        elif (
+            leaf is not None and not callable(leaf) and name != "step_lorenz"
+        ):  # which would take as many steps as it is told
             yield from (np.nan, -1.0) if isinstance(leaf, float) else (-1, 0, int(leaf) + 1, 2**59, 2**63 - 1)
 
     assert ValueError in {type(error) for _, _, error in outcomes(name, changes)}

@@ -27,8 +27,14 @@ def test_every_build_that_this_processor_runs_gives_the_same(build, name):
         for module in (importlib.import_module(f"torch_enkbf.numerics.{build}"), native.loops):
             arguments = copy.deepcopy(call)
             results.append(leaves((arguments, getattr(module, name)(*arguments) or 0)))
-        for ours, best in (pair for pair in zip(*results, strict=True) if not callable(pair[0])):
-            size = np.abs(np.nan_to_num(1.0 * best, posinf=0.0, neginf=0.0)).max(initial=0)
+        for ours, best in zip(*results, strict=True):
+            if ours is None or callable(ours):
+                continue
+            # A covariance that a value without error has just taken to 0 is all rounding.
+            size = max(
+                np.abs(np.nan_to_num(1.0 * best, posinf=0.0, neginf=0.0)).max(initial=0),
+                1e-3 * (name == "filter_states"),
+            )
             np.testing.assert_allclose(1.0 * ours, 1.0 * best, rtol=0, atol=1e-12 * size)
 
 

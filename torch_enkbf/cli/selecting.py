@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 def check_selectable(filt: Any) -> None:
     """Refuse a filter that has no terms to select, before the run and not after it."""
-    if not hasattr(filt, "select"):
+    if not hasattr(filt, "model"):
         why = {
             "terms": "--model modes chooses its own terms",
             "equations": "equations keep the terms that they are written with",

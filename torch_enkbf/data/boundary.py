@@ -66,6 +66,21 @@ def inputs(value: Any, needs: Needs, x: Tensor, batch: int | None, count: int | 
     return u.to(x.device).expand(len(x), -1, -1)
 
 
+def errors(value: Any, x: Tensor, batch: int | None) -> Tensor:
+    """Return each value's own deviation, shaped as ``x``. One number serves all."""
+    if validate.real("errors", value).ndim == 0:
+        found = torch.full_like(x, float(value), requires_grad=False)
+    elif (found := samples("errors", value, x.shape[2], batch, x.device)).shape != x.shape:
+        raise ValueError(
+            f"errors must have a row for each of the {x.shape[1]} samples, but has {found.shape[1]}"
+        )
+    if (found < 0).any():
+        raise ValueError(
+            f"errors is negative at row {int((found < 0).any(0).any(1).nonzero()[0])} of this chunk"
+        )
+    return found
+
+
 def whole_rows(x: Tensor, u: Tensor | None) -> np.ndarray | None:
     """Return which rows ``(batch, n)`` lack neither a coordinate nor an input, or None if all are whole."""
     valid, known = valid_rows("x", x), None if u is None else valid_rows("u", u)

@@ -13,11 +13,10 @@ from torch import Tensor
 from torch_enkbf.data.inputs import Knots, step_inputs
 from torch_enkbf.data.steps import TIMES, Needs, Steps
 from torch_enkbf.data.timing import KNOWN_AFTER, find_steps, settle
-from torch_enkbf.numerics.state import State
+from torch_enkbf.numerics.state import State, shallow
 
-_EARLY_SAMPLES = (
-    64  # cycles are checked against the step until then; a later lull must not stop a live stream
-)
+# Cycles are checked against the step until then; a later lull must not stop a live stream.
+EARLY_SAMPLES = 64
 
 
 class Chunk(NamedTuple):
@@ -121,7 +120,7 @@ class Clock(State):
     def read(self, chunk: Chunk, max_gap: float | None, needs: Needs, last: Tensor | None = None) -> Samples:
         """Advance through a chunk of one row or more, which follows the point ``last``, and return its valid rows."""
         x, t, dt, valid, u = chunk
-        before, early = self.stamp, self.samples < _EARLY_SAMPLES
+        before, early = self.stamp, self.samples < EARLY_SAMPLES
         steps, outages, even, valid = self._advance(x.shape[1], t, dt, valid, max_gap)
         context = inputs = tilts = None
         if needs.time:
@@ -133,6 +132,14 @@ class Clock(State):
         if valid is not None:
             x, context = x[:, valid], None if context is None else context[:, np.append(True, valid)]
         return Samples(x, context, steps, outages, even, inputs, tilts)
+
+    def preview(self, count: int, t: np.ndarray | None, dt: float | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the time before each of ``count`` rows to come, and their times. The clock stays as it is."""
+        if t is None or not count:
+            gaps = np.full(count, dt or 0.0)
+            return gaps, (self.stamp or 0.0) + gaps * (np.arange(count) + (self.stamp is not None))
+        times = np.fmax.accumulate(np.append(np.nan if self.stamp is None else self.stamp, t))[1:]
+        return shallow(self)._gaps_between(t, None), np.nan_to_num(times)
 
     def _inputs(
         self, context: Tensor, valid: np.ndarray | None, needs: Needs, follows: bool

@@ -14,12 +14,14 @@ from torch import Tensor, nn
 from torch_enkbf.checks.checks import OVERVIEW, Checks
 from torch_enkbf.data import boundary, validate
 from torch_enkbf.data.buffer import SampleBuffer
-from torch_enkbf.data.clock import Clock, check_cycle
+from torch_enkbf.data.clock import EARLY_SAMPLES, Clock, check_cycle
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.data.steps import TIMES, Needs
 from torch_enkbf.filters import records, stored
 from torch_enkbf.filters.feed import Feeder, Rows
+from torch_enkbf.filters.following import Predictors
+from torch_enkbf.filters.given import Given, errors_of
 from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.numerics import linalg
@@ -37,9 +39,11 @@ class _Current:
     groups: list[StreamGroup]
     buffer: SampleBuffer | None
     labels: Labels
+    predictors: Predictors | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"groups": [map_tensors(group, Tensor.detach) for group in self.groups]}
+        groups = [map_tensors(group, Tensor.detach) for group in self.groups]
+        return vars(self) | {"groups": groups, "predictors": None}
 
 
 class Filter(nn.Module):
@@ -102,7 +106,13 @@ class Filter(nn.Module):
         return self._current.labels
 
     def label(
-        self, *, columns: Any = None, time_unit: str | None = None, origin: Any = None, utc_offset: Any = None
+        self,
+        *,
+        columns: Any = None,
+        time_unit: str | None = None,
+        origin: Any = None,
+        utc_offset: Any = None,
+        time_in: str | None = None,
     ) -> Self:
         """Say what the numbers stand for, and return the filter. What is left out stays as it was.
 
@@ -112,8 +122,9 @@ class Filter(nn.Module):
                 counted in it; by default, in seconds.
             origin: The date of t = 0, or its seconds since 1970. Dates count from it; by default, from 1970.
             utc_offset: How many seconds local time is ahead of UTC, for printing dates.
+            time_in: The unit of a data frame's time column of bare numbers, if that is not ``time_unit``.
         """
-        new, unit = Labels.checked(columns, time_unit, origin, utc_offset), self.labels.time_unit
+        new, unit = Labels.checked(columns, time_unit, origin, utc_offset, time_in), self.labels.time_unit
         if len(new.columns) not in (0, self.dim):
             raise ValueError(
                 f"columns must name the {self.dim} coordinates, but has {len(new.columns)} names"
@@ -131,7 +142,7 @@ class Filter(nn.Module):
         """Whether checked samples can wait: nothing about them may be refused, or differentiated, later."""
         feeder = self._feeder
         weights = [*self.parameters(), *(buffer for buffer in self.buffers() if buffer.requires_grad)]
-        refusing = feeder.needs.time or any(
+        refusing = feeder.needs.any_inputs or any(
             part.can_refuse for part in (feeder.rule, *feeder.summaries.values())
         )
         return not refusing and self._batch is None and not weights
@@ -140,7 +151,9 @@ class Filter(nn.Module):
         return self._feeder.empty(torch.empty(streams, 0, dtype=torch.float64, device=self._device))
 
     def _set_groups(self, groups: list[StreamGroup], labels: Labels) -> None:
-        buffer = SampleBuffer(self.dim, self._dt is not None) if self._can_defer() else None
+        needs, buffer = self.needs, None
+        if self._can_defer():
+            buffer = SampleBuffer(self.dim, len(needs.inputs), self._dt is not None, not needs.shortest_cycle)
         self._current = _Current(groups, buffer, labels)
 
     def reset(self) -> None:
@@ -161,28 +174,23 @@ class Filter(nn.Module):
                 either, the index of ``x`` or its column of dates is taken. For the unit of dates, see ``label``.
             u: Their inputs, ``(n, inputs)``, for a model that has some.
         """
-        buffer = self._current.buffer
-        if buffer is not None and u is None and buffer.offer(x, t):
-            if buffer.is_full():
-                self._groups()
-        else:
-            if buffer is not None and buffer.values:
-                self._groups()
-            self._update(x, t, u)
+        current = self._current
+        if (buffer := current.buffer) is None or (sample := buffer.read(x, t, u)) is None:
+            self._update(self._given(x, t, u))
+            return
+        if (predictors := current.predictors) is not None:
+            current.predictors = predictors.follow([predictors.row(*sample, self._dt, self.dim)])
+        if buffer.keep(*sample):
+            self._groups()
 
     def forward(self, x: Any, t: Any = None, u: Any = None) -> Estimate:
         """Take samples as ``update`` does, and return the estimate."""
-        self._groups()
-        self._update(x, t, u)
+        self._update(self._given(x, t, u))
         return self.estimate()
 
-    def _checked(self, x: Any, t: Any, u: Any) -> tuple[Tensor, np.ndarray | None, Tensor | None, Labels]:
-        return self._read(x, t, u, self._current.groups[0].clock)
-
-    def _read(
-        self, x: Any, t: Any, u: Any, clock: Clock
-    ) -> tuple[Tensor, np.ndarray | None, Tensor | None, Labels]:
-        """Return a chunk as numbers, and the labels that it implies. A frame is read as following that ``clock``."""
+    def _given(self, x: Any, t: Any, u: Any, errors: Any = None, clock: Clock | None = None) -> Given:
+        """Return a chunk as numbers, with the labels that it implies. It follows the stream, or else that ``clock``."""
+        clock, errors = clock or self._groups()[0].clock, None if errors is None else errors_of(errors, x)
         labels = self._current.labels
         if self._batch is None and (is_frame(x) or is_frame(t) or is_frame(u)):
             from torch_enkbf.data.frame_stream import Stream, chunk  # which brings in Arrow
@@ -195,7 +203,8 @@ class Filter(nn.Module):
         if t is None and self._dt is None:
             raise ValueError("the time step is not known: pass the times t, or build the filter with dt=")
         times = None if t is None else boundary.per_row("t", t, x.shape[1], self._batch)
-        return x, times, self._checked_inputs(u, x) if x.shape[1] else None, labels
+        u = self._checked_inputs(u, x) if x.shape[1] else None
+        return Given(x, times, u, None if errors is None else boundary.errors(errors, x, self._batch), labels)
 
     def _checked_inputs(self, u: Any, x: Tensor) -> Tensor | None:
         needs, count = self._feeder.needs, None
@@ -203,16 +212,24 @@ class Filter(nn.Module):
             count = started[0].thinned.x.shape[-1] - self.dim - TIMES
         return boundary.inputs(u, needs, x, self._batch, count)
 
-    def _update(self, x: Any, t: Any, u: Any = None) -> None:
-        x, times, u, labels = self._checked(x, t, u)
-        if x.shape[1]:
-            self._feed(Rows(x, times, self._dt, u, boundary.whole_rows(x, u)), labels)
+    def _rows(self, given: Given) -> Rows:
+        """Return a chunk as the feed takes it."""
+        return Rows(given.x, given.t, self._dt, given.u, boundary.whole_rows(given.x, given.u))
+
+    def _update(self, given: Given) -> None:
+        predictors, count = self._current.predictors, given.x.shape[1]
+        tables = given.tables(self._clocks(), self._dt) if predictors and count == 1 else None
+        if count:
+            self._feed(self._rows(given), given.labels)
+        if predictors and tables:
+            self._current.predictors = predictors.follow([table[0].tolist() for table in tables])
 
     def _feed(self, rows: Rows, labels: Labels) -> None:
         current = self._current
         current.groups, current.labels = self._feeder.feed(current.groups, rows), labels
-        if current.buffer is not None:
-            current.buffer.latest = current.groups[0].clock.stamp
+        current.predictors, clock = None, current.groups[0].clock
+        if (buffer := current.buffer) is not None:
+            buffer.latest, buffer.is_open = clock.stamp, buffer.is_open or clock.samples >= EARLY_SAMPLES
 
     def update_increments(self, dx: Any, dt: Any = None, start: Any = None) -> None:
         """Take increments, as ``update`` would take their running sum.
@@ -258,10 +275,21 @@ class Filter(nn.Module):
 
     def _groups(self) -> list[StreamGroup]:
         """Return the state, with every sample so far in it."""
-        buffer = self._current.buffer
-        if buffer is not None and buffer.values:
-            self._update(*buffer.take())
-        return self._current.groups
+        current = self._current
+        if (buffer := current.buffer) is not None and buffer.values:
+            predictors, given = (
+                current.predictors,
+                self._given(*buffer.chunk(), clock=current.groups[0].clock),
+            )
+            # A rule that can refuse works on a copy. So if it is interrupted, the samples can wait for another try.
+            if not self._feeder.rule.can_refuse:
+                buffer.values, buffer.times = [], []
+            self._feed(self._rows(given), given.labels)
+            buffer.values, buffer.times, current.predictors = [], [], predictors
+        return current.groups
+
+    def _clocks(self) -> list[Clock]:
+        return [group.clock for group in self._groups() for _ in range(group.streams)]
 
     def estimate(self, *, warn: bool = True) -> Estimate:
         """Return what is known now. If ``warn``, its ``warnings`` are also issued as ``EstimateWarning``."""
@@ -359,6 +387,7 @@ class Filter(nn.Module):
         like = fn(torch.empty(0, dtype=self._dtype, device=self._device))
         self._dtype, self._device = like.dtype, like.device
         self._current.groups = [map_tensors(group, lambda value: value.to(self._device)) for group in groups]
+        self._current.predictors = None
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:

@@ -1,5 +1,6 @@
 """What ``EnKBF`` and ``SGD`` share: a drift model, an update rule, and what the learned drift predicts."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,19 @@ from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.clock import Chunk, Clock
 from torch_enkbf.data.steps import TIMES
 from torch_enkbf.data.timing import OUTAGE_STEPS
-from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.feed import Feeder
 from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.filters.noises import sensor_noise, stream_noises
+from torch_enkbf.filters.predicting import NOTHING_YET, Predicting, history_of, refused
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.models.base import Model, drift_at
 from torch_enkbf.models.forced import Forced
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import take_streams
+from torch_enkbf.predictions.drifts import MOST_COORDINATES, FittedCurve, FittedDrift, from_last_sample
+from torch_enkbf.predictions.fitted import Fitted
+from torch_enkbf.predictions.futures import Drift
 from torch_enkbf.results import prediction, selection
 from torch_enkbf.results.learned_noise import LearnedNoise, NoiseDetail
 from torch_enkbf.results.potential import moved_by_errors, potential
@@ -33,10 +37,11 @@ from torch_enkbf.updates.noise_sums import NoiseSums
 from torch_enkbf.updates.reparametrised import in_own_parameters
 from torch_enkbf.updates.rule import Belief, Rule
 
+_MEASURED = "the states of its drift are the measured columns"
 _CONSTANT_ERRORS = "Under this method the drift's intervals assume a constant noise; use Auto or Delayed."
 
 
-class DriftFilter(Filter):
+class DriftFilter(Predicting):
     """A filter for the parameters of a drift.
 
     Args:
@@ -166,12 +171,8 @@ class DriftFilter(Filter):
 
     def _latest(self, group: StreamGroup) -> Tensor:
         """Return a group's latest point; before any, zeros."""
-        if group.last is not None:
-            return group.last
-        if group.last_merged is not None:
-            return group.last_merged
-        if group.thinned.kept:  # a pooled filter of format 1 knows no later one
-            return group.thinned.points()[:, -1]
+        if (latest := group.latest()) is not None:
+            return latest
         return group.thinned.x.new_zeros(group.streams, self.dim + TIMES + len(self.model.needs.inputs))
 
     def loss(self, x: Any, t: Any = None, u: Any = None) -> Tensor:
@@ -189,7 +190,7 @@ class DriftFilter(Filter):
                 noise for pair in zip(groups, beliefs, strict=True) for noise in self._learned(*pair) or ()
             ]
             theta = ensemble.moments()[0].detach()
-        x, times, u, _ = self._checked(x, t, u)
+        x, times, u, _, _ = self._given(x, t, u)
         valid = boundary.whole_rows(x, u)
         owners = [group for group in groups for _ in range(group.streams)]
         total, time, window = x.new_zeros(()), 0.0, 0.0
@@ -220,40 +221,54 @@ class DriftFilter(Filter):
             )
         return (total / (2 * time)).to(self._dtype)
 
-    def forecast(
-        self, horizon: float, paths: int = 100, *, points: int = 100, seed: int = 0, u: Any = None
-    ) -> Tensor:
-        """Sample futures from the last state, each with its own noise and its own draw of θ.
-
-        Args:
-            u: For a model with inputs, their values: ``(points, inputs)``, each row held on the way to its point, or
-                one row for the whole horizon.
-
-        Returns:
-            ``(paths, points, d)``: the states after ``horizon / points``, twice that, and so on to ``horizon``.
-        """
-        horizon, _ = self.labels.count(horizon)
-        horizon, seed = validate.positive("horizon", horizon), validate.whole("seed", seed, least=0)
-        shape, groups = (validate.whole("paths", paths), validate.whole("points", points)), self._groups()
-        single = u is not None and np.size(u) == max(len(self.model.needs.inputs), 1)
-        rows = torch.empty(self._batch or 1, 1 if single else points, 0, device=self._device)
-        inputs, parts = self._checked_inputs(u, rows), list[Tensor]()
-        for group in groups:
-            ensemble, diffusion, _, _ = belief = self._belief(group)
-            if not group.thinned.kept or not ensemble.cov.isfinite().all():
-                raise ValueError(
-                    "there is nothing to forecast from yet: update the filter with more data first"
-                )
-            first = sum(map(len, parts))
-            future = None if inputs is None else inputs[first : first + group.streams].expand(-1, points, -1)
-            noises = self._learned(group, belief)
-            past = prediction.Past(group.thinned.points(), self._latest(group), group.clock.typical)
-            parts.append(
-                prediction.futures(
-                    self.model, ensemble, diffusion, past, future, horizon, shape, seed, noises
-                )
+    def _drifts(self, group: StreamGroup) -> list[tuple[Drift, np.ndarray]]:
+        """Return what is known of each of a group's streams, and the table of its latest rows."""
+        belief, clock, found = self._belief(group), group.clock, []
+        noises: Any = self._learned(group, belief) or [None] * group.streams
+        samples = clock.samples if self._rule.setting.diffusion is None else math.inf
+        for b, (noise, points) in enumerate(zip(noises, group.thinned.points(), strict=True)):
+            history, origin = history_of(group, b, self.dim, len(self.needs.inputs))
+            step = clock.typical or self._dt or float(np.median(history[1:, 0]) if len(history) > 1 else 1.0)
+            ensemble, diffusion = belief.ensemble.of(b), belief.diffusion[b]
+            noise = noise if noise and noise.known.any() else None
+            found.append(
+                (Drift(self.model, ensemble, diffusion, noise, points, origin, step, samples), history)
             )
-        return self._output(torch.cat(parts))
+        return found
+
+    def _fitted(self, group: StreamGroup, later: list[np.ndarray | None]) -> list[Fitted]:
+        if self.dim > MOST_COORDINATES:
+            raise ValueError(
+                f"predictions follow at most {MOST_COORDINATES} coordinates, and this drift has {self.dim}; use "
+                "forecast, which then starts from the last sample, or loss"
+            )
+        kind = FittedDrift if self.model._structure.linear_in_x else FittedCurve
+        return [kind(*each) for each in self._drifts(group)]
+
+    def _versions(self) -> Any:
+        prior = self._rule.setting.prior
+        return (
+            super()._versions() if prior is None or prior._fixed else object()
+        )  # a trained one may have moved
+
+    @torch.no_grad()
+    def _futures(self, horizon: float, shape: tuple[int, int], u: Any, seed: int) -> list[np.ndarray]:
+        if self.dim <= MOST_COORDINATES:
+            return super()._futures(horizon, shape, u, seed)
+        each = [pair for group in self._groups() for pair in self._drifts(group)]
+        if not all(len(drift.points) and drift.ensemble.cov.isfinite().all() for drift, _ in each):
+            raise ValueError(NOTHING_YET.format("forecast"))
+        inputs = self._coming_inputs(u, shape[1], len(self.needs.inputs))
+        return [
+            from_last_sample(*pair, horizon, shape, own, seed) for pair, own in zip(each, inputs, strict=True)
+        ]
+
+    state = refused(
+        "state", _MEASURED, "predict() for the next sample, or StateSpace with Equations for hidden states"
+    )
+    smooth = refused(
+        "smooth", _MEASURED, "score(x) for each sample's prediction, or StateSpace with Equations"
+    )
 
     def _each_stream(self, x: Any) -> list[tuple[Tensor, LearnedNoise, Ensemble, Tensor]]:
         """Return each stream's states ``x``, diffusion, ensemble and thinned states."""

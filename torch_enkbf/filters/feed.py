@@ -16,6 +16,7 @@ from torch_enkbf.data import opening
 from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.clock import Chunk, Clock, Samples
 from torch_enkbf.data.pauses import StreamsDiffer
+from torch_enkbf.data.recent import Recent
 from torch_enkbf.data.repeats import moving_rows
 from torch_enkbf.data.steps import Needs, Steps
 from torch_enkbf.data.thinned import Thinned
@@ -59,12 +60,16 @@ class Plan(NamedTuple):
 
     Attributes:
         group: A new group, whose clock has passed the rows already. It shares the old one's sums.
+        chunk: The rows, missing ones too; None if there are none.
+        stamp: That of the row before them.
         samples: The valid rows, with angles unwrapped and short pauses bridged; None if there are none.
         given: The same rows as they came.
         last: The last point of the ``samples``.
     """
 
     group: StreamGroup
+    chunk: Chunk | None = None
+    stamp: float | None = None
     samples: Samples | None = None
     given: Samples | None = None
     last: Tensor | None = None
@@ -79,6 +84,7 @@ class Feeder:
         summaries: Further accumulators, by the names under which their states are stored.
         bridges: Whether pauses that prove short count as ordinary steps.
         keep_graph: Whether gradients reach earlier chunks.
+        keeps_rows: Whether each group keeps its ``recent`` rows.
     """
 
     dim: int
@@ -91,6 +97,7 @@ class Feeder:
     bridges: bool = False
     seed: int = 0
     keep_graph: bool = False
+    keeps_rows: bool = True
 
     def empty(self, like: Tensor) -> StreamGroup:
         seed = self.seed
@@ -136,7 +143,7 @@ class Feeder:
     def _plan(self, old: StreamGroup, rows: Rows) -> Plan:
         group = shallow(old)
         group.clock = shallow(old.clock)
-        chunk, fresh = self._chunk(group, rows)
+        (chunk, fresh), stamp = self._chunk(group, rows), old.clock.stamp
         if not chunk.x.shape[1]:
             return Plan(group)
         if (
@@ -146,20 +153,20 @@ class Feeder:
         ):
             group.opening, given = None, group.clock.read(chunk, self.max_gap, self.needs, group.last)
         else:
-            group, given = self._read_opening(group, chunk)
+            (group, chunk, given), stamp = self._read_opening(group, chunk), None
         if not len(given.dt):
-            return Plan(group)
+            return Plan(group, chunk, stamp)
         samples = given.unwrapped(None if fresh else group.last, self.needs.circle)
         if samples.outages and self.bridges and self.max_gap is None:
             group.pauses = shallow(group.pauses)
             samples = group.pauses.bridge(samples, group.last)
         if fresh and group.last is not None:
-            samples = samples._replace(outages=sorted({0, *samples.outages}))
+            samples, group.recent = samples._replace(outages=sorted({0, *samples.outages})), Recent()
         group.clock.outages += len(samples.outages) - len(given.outages)
         last = samples.point(-1)
         for part, _ in self._parts(group):
             part.check(samples.x, last)
-        return Plan(group, samples, given, last)
+        return Plan(group, chunk, stamp, samples, given, last)
 
     def _chunk(self, group: StreamGroup, rows: Rows) -> tuple[Chunk, bool]:
         """Return a group's rows on its one clock, and whether no increment leads to the first."""
@@ -175,7 +182,7 @@ class Feeder:
             return Chunk(x[:, 1:], None, step), False
         return Chunk(x, None, np.append(0.0, np.broadcast_to(step, x.shape[1] - 1))), True
 
-    def _read_opening(self, group: StreamGroup, chunk: Chunk) -> tuple[StreamGroup, Samples]:
+    def _read_opening(self, group: StreamGroup, chunk: Chunk) -> tuple[StreamGroup, Chunk, Samples]:
         """Read a stream's first stamped rows, from the very first again: see ``data/opening.py``."""
         if group.opening is not None:
             shallow(group.clock).read(chunk, None, Needs())  # so that an error counts the caller's own rows
@@ -188,7 +195,7 @@ class Feeder:
         given = group.clock.read(chunk, None, self.needs, group.last)
         if len(chunk.t) < opening.OPENING_ROWS:
             group.opening = opening.packed(chunk, group.clock.start)
-        return group, given
+        return group, chunk, given
 
     def _on_a_copy(self, plan: Plan, alone: bool) -> Plan:
         """Return the plan for a copy of its group, so that a refusal leaves the group whole.
@@ -210,9 +217,15 @@ class Feeder:
         return plan._replace(group=group)
 
     def _apply(self, plan: Plan) -> None:
-        group, samples, given, last = plan
-        if samples is None or given is None:
-            return
+        group, chunk, stamp, samples, given, last = plan
+        if samples is not None and given is not None:
+            self._accumulate(group, samples)
+            group.last = last
+            group.thinned.extend(given, group.clock.samples)
+        if chunk is not None and self.keeps_rows:
+            group.recent.extend(chunk, stamp)
+
+    def _accumulate(self, group: StreamGroup, samples: Samples) -> None:
         parts = self._parts(group)
         if group.clock.samples == len(samples.dt):
             for part, state in parts:
@@ -230,8 +243,6 @@ class Feeder:
                     later, clock = samples.dt[row + done :], group.clock
                     group.alarm.time = clock.elapsed - clock.waited - float(later.sum())
                     group.alarm.samples = clock.samples - len(later)
-        group.last = last
-        group.thinned.extend(given, group.clock.samples)
 
     def _next_piece(self, group: StreamGroup, run: Steps, done: int) -> Steps:
         """Return the steps from ``done`` up to where the rule or the alarm has work to do."""
@@ -260,6 +271,7 @@ class Feeder:
             group.thinned.merge(other.thinned, group.clock.samples, other.clock.samples)
         if other.clock.samples:
             group.last_merged = other.last_merged if other.last is None else other.last
+            group.recent = other.recent if group.last is None else group.recent
         group.opening = None
         group.clock.merge(other.clock)
 

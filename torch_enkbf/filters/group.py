@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_enkbf.checks.alarm import DetectorState
 from torch_enkbf.data.clock import Clock
 from torch_enkbf.data.pauses import Pauses
+from torch_enkbf.data.recent import Recent
 from torch_enkbf.data.thinned import Thinned
 from torch_enkbf.numerics.state import State, map_tensors, take_streams
 
@@ -30,6 +31,7 @@ class StreamGroup(State):
         held: Under ``max_repeats``, each coordinate's latest value and the length of its run, ``(streams, 2, d)``.
         last_merged: The latest point of the stream that was merged last.
         opening: The stream's rows, while there are too few to judge its first steps.
+        recent: Its latest rows, unless the rule keeps them itself.
     """
 
     streams: int
@@ -43,6 +45,13 @@ class StreamGroup(State):
     last_merged: Tensor | None = None
     opening: Tensor | None = None
     pauses: Pauses = field(default_factory=Pauses)
+    recent: Recent = field(default_factory=Recent)
+
+    def latest(self) -> Tensor | None:
+        """Return the latest point of any stream that it holds, if there is one."""
+        if self.last is not None or self.last_merged is not None:
+            return self.last_merged if self.last is None else self.last
+        return self.thinned.points()[:, -1] if self.thinned.kept else None  # a pooled filter of format 1
 
     def split(self) -> list["StreamGroup"]:
         """Return one group for each stream."""

@@ -12,23 +12,27 @@ from torch import Tensor
 from torch_enkbf.checks.checks import OVERVIEW, Checks
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Needs
-from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.feed import Feeder
 from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.filters.predicting import Predicting, history_of, refused
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.modes.analysis import Analysis, analyse
 from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.modes.fit import Terms
 from torch_enkbf.modes.sums import BlockSummer
 from torch_enkbf.modes.terms import TERMS
+from torch_enkbf.predictions.fitted import Fitted
+from torch_enkbf.predictions.terms import FittedTerms
 from torch_enkbf.results.terms import TermsDetail
 from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.rule import Belief
 
 _MEMBERS = 64
+_NO_DRIFT = "a sum of hidden terms has no drift in the measured value"
+_NO_STATES = "its terms are fitted to sums of the data, and may change as those grow"
 
 
-class _Fitted:
+class _Analyses:
     """The analyses of the ``groups`` that were last asked about. A copy of the filter starts without them."""
 
     def __init__(self) -> None:
@@ -36,10 +40,10 @@ class _Fitted:
         self.analyses: dict[int, list[Analysis]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Fitted, ()
+        return _Analyses, ()
 
 
-class Modes(Filter):
+class Modes(Predicting):
     """Finds the time scales of one series, as a sum of independent hidden terms.
 
     ``update`` only adds to sums. The terms are fitted when an estimate is asked for, which takes about a tenth of a
@@ -92,7 +96,7 @@ class Modes(Filter):
         # The sums are the same whatever the terms, so a saved state can be fitted with others.
         kind = {"estimator": "Modes", "trend": forcing.trend, "periods": list(forcing.waves.values())}
         super().__init__(feeder, kind | {"half_life": half_life}, dt, batch)
-        self._terms, self._forcing, self._fitted = given, forcing, _Fitted()
+        self._terms, self._forcing, self._analysed = given, forcing, _Analyses()
         self._checks = checks
         self.reset()
 
@@ -118,7 +122,7 @@ class Modes(Filter):
 
     def _analyses(self) -> dict[int, list[Analysis]]:
         """Return those of each group's streams, by the group's id. Every update makes a new list of groups."""
-        groups, fitted = self._groups(), self._fitted
+        groups, fitted = self._groups(), self._analysed
         if fitted.groups is not groups:
             fitted.analyses = {
                 id(group): [
@@ -149,6 +153,21 @@ class Modes(Filter):
         diffusion = torch.tensor([[[analysis.diffusion]] for analysis in analyses], dtype=torch.float64)
         ensemble = Ensemble(torch.from_numpy(mean), torch.from_numpy(cov), None, _MEMBERS, 0)
         return Belief(ensemble, diffusion, diagnoses)
+
+    def _fitted(self, group: StreamGroup, later: list[np.ndarray | None]) -> list[Fitted]:
+        fits, pooled = self._analyses()[id(group)], group.rule.tracks > 1
+        return [
+            FittedTerms(fit, self._forcing, *history_of(group, b, 1, 0), group.clock.samples, pooled)
+            for b, fit in enumerate(fits)
+        ]
+
+    drift = refused("drift", _NO_DRIFT, "estimate().modes for the rates, or EnKBF with models.Polynomial")
+    potential = refused("potential", _NO_DRIFT, "EnKBF with models.Polynomial, or fit(data, model='poly:3')")
+    diffusion_at = refused("diffusion_at", _NO_DRIFT, "estimate()['diffusion'], or EnKBF with a noise shape")
+    loss = refused("loss", _NO_DRIFT, "score(x).log_density")
+    select = refused("select", _NO_DRIFT, "Modes(terms=None), which chooses its own terms")
+    state = refused("state", _NO_STATES, "predict() for the next sample, or StateSpace with Equations")
+    smooth = refused("smooth", _NO_STATES, "StateSpace with Equations")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         self._dtype = fn(torch.empty(0, dtype=self._dtype)).dtype  # the sums stay on the CPU

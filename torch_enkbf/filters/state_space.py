@@ -9,25 +9,26 @@ from typing import Any, NoReturn
 
 import numpy as np
 import torch
-from scipy.special import stdtrit
 from torch import Tensor, nn
 
 from torch_enkbf.checks.alarm import Alarm, ChangeAlarm
 from torch_enkbf.data import boundary, validate
-from torch_enkbf.data.clock import Chunk, Clock
+from torch_enkbf.data.clock import Clock
 from torch_enkbf.data.labels import Labels
-from torch_enkbf.data.pairing import column_names, is_names, paired
+from torch_enkbf.data.pairing import column_names
 from torch_enkbf.data.steps import Needs
-from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.feed import Feeder, Rows
+from torch_enkbf.filters.given import Given
 from torch_enkbf.filters.group import StreamGroup
-from torch_enkbf.numerics.state import shallow
+from torch_enkbf.filters.predicting import Predicting, refused, with_band
+from torch_enkbf.predictions.equations import FittedEquations
+from torch_enkbf.predictions.fitted import Fitted
 from torch_enkbf.predictions.prediction import Prediction
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.results.states import StatesDetail
 from torch_enkbf.state_space.equations import Equations
 from torch_enkbf.state_space.learner import Learner
-from torch_enkbf.state_space.storage import Learning, table_of
+from torch_enkbf.state_space.storage import Learning
 from torch_enkbf.state_space.system import System
 from torch_enkbf.state_space.tracking import Bands
 from torch_enkbf.state_space.watch import Watch
@@ -36,13 +37,13 @@ from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.rule import Belief
 
 _MEMBERS = 64
-_MOST_PREDICTED = 10**6  # rows
+_OWN_DRIFT = "its drift is that of the equations, whose states may be hidden"
 
 
-class StateSpace(Filter):
+class StateSpace(Predicting):
     """Learns the parameters of ``Equations`` from a stream, and tracks their states.
 
-    The work is done on the CPU, and carries no gradient.
+    The work is done on the CPU. Only the ``log_density`` of ``score`` carries a gradient.
 
     Args:
         dt: The step between rows, for chunks that come without times.
@@ -71,6 +72,7 @@ class StateSpace(Filter):
 
     _spans_outages = True
     _streams_apart = True
+    _no_error = 0.0  # that of a value which comes without one
 
     def __init__(
         self,
@@ -103,7 +105,7 @@ class StateSpace(Filter):
         )
         watch = alarm and Watch.beside(learner, alarm.false_alarm_time)
         needs = Needs(time=True, inputs=equations.inputs)
-        feeder = Feeder(len(equations.columns), needs, Learning(learner), None)
+        feeder = Feeder(len(equations.columns), needs, Learning(learner), None, keeps_rows=False)
         feeder.summaries = {"watch": Learning(watch.learner, watch)} if watch else {}
         kind = {"estimator": "StateSpace", "names": list(equations.names), **_identity(equations)}
         kind |= {"exposure": exposure, "stride": learner.stride, "half_life": learner.half_life}
@@ -117,7 +119,7 @@ class StateSpace(Filter):
         if modules:
             self.formulas = nn.ModuleList(modules)
         self._given_labels = replace(self._given_labels, columns=equations.columns)
-        self._fits = _Fits()
+        self._fits, self._hidden_names = _Fits(), equations.states
         self.reset()
 
     def _new_learner(self, *settings: Any) -> Learner:
@@ -134,9 +136,10 @@ class StateSpace(Filter):
             errors: Each value's own deviation, like ``x``, or the names of those columns of a frame. It adds to the
                 sensor's in squares. A NaN repeats the column's last.
         """
-        rows, labels = self._rows(*self._checked(self._named(x), t, u), self._errors(errors, x))
-        if rows.x.shape[1]:
-            self._feed(rows, labels)
+        if errors is None:
+            super().update(x, t, u)
+        else:
+            self._update(self._given(x, t, u, errors))
 
     def forward(self, x: Any, t: Any = None, u: Any = None, errors: Any = None) -> Estimate:
         """Take rows as ``update`` does, and return the estimate."""
@@ -154,65 +157,38 @@ class StateSpace(Filter):
             "to learn from several tracks, feed them to one filter in turn, further apart in time than its max_gap"
         )
 
-    def _named(self, x: Any) -> Any:
-        """Refuse a frame that lacks a column, which would otherwise be read by position."""
+    drift = refused("drift", _OWN_DRIFT, "equations.simulate(t, parameters=filt.estimate(), noise=False)")
+    potential = refused("potential", _OWN_DRIFT, "EnKBF with models.Polynomial, if the one state is measured")
+    diffusion_at = refused("diffusion_at", _OWN_DRIFT, "the parameters of the noise in estimate()")
+    loss = refused("loss", _OWN_DRIFT, "score(x).log_density")
+    select = refused(
+        "select", _OWN_DRIFT, "score(x).log_density to compare equations with and without a term"
+    )
+
+    def _can_defer(self) -> bool:
+        return self._batch is None and not self._learner.system.has_functions
+
+    def _given(self, x: Any, t: Any, u: Any, errors: Any = None, clock: Clock | None = None) -> Given:
+        """A frame that lacks a column is refused, as it would otherwise be read by position."""
         own = column_names(x)
         if len(own) > 1 and (missing := [name for name in self.labels.columns if name not in own]):
             raise ValueError(
                 f"the data have no column {missing[0]!r}, which the equations measure; they have {own[:20]}"
             )
-        return x
+        return super()._given(x, t, u, self._no_error if errors is None else errors, clock)
 
-    @staticmethod
-    def _errors(errors: Any, x: Any) -> Any:
-        if not is_names(errors):
-            return paired("errors", errors, x)
-        names = [errors] if isinstance(errors, str) else list(errors)
-        if not set(names) <= set(column_names(x)):
-            raise ValueError(f"errors names {names}, but x is no data frame with those columns")
-        return np.column_stack([np.asarray(x[name]) for name in names])
-
-    def _rows(
-        self, x: Tensor, times: np.ndarray | None, u: Tensor | None, labels: Labels, errors: Any
-    ) -> tuple[Rows, Labels]:
-        """Return a chunk for the feed: each missing value is infinity, and the errors are the first inputs."""
-        x = x.detach()
-        if errors is None or validate.real("errors", errors).ndim == 0:
-            errors = torch.full_like(x, 0.0 if errors is None else float(errors))
-        elif (errors := boundary.samples("errors", errors, self.dim, self._batch, x.device)).shape != x.shape:
-            raise ValueError(
-                f"errors must have a row for each of the {x.shape[1]} samples, but has {errors.shape[1]}"
-            )
-        if (errors < 0).any():
-            raise ValueError(
-                f"errors is negative at row {int((errors < 0).any(0).any(1).nonzero()[0])} of this chunk"
-            )
+    def _rows(self, given: Given) -> Rows:
+        """Each missing value is infinity, and the errors are the first inputs."""
+        x, times, u, errors, _ = given
         for name, values in (("x", x), ("errors", errors), ("u", u)):
             if values is not None:
                 boundary.valid_rows(name, values)
-        others = (errors if u is None else torch.cat([errors, u], -1)).detach()
-        return Rows(x.nan_to_num(math.inf), times, self._dt, others.nan_to_num(math.inf)), labels
-
-    def _tables(self, rows: Rows, clocks: list[Clock]) -> list[np.ndarray]:
-        """Return each stream's rows as they would follow its clock."""
-        tables = []
-        for stream, clock in enumerate(clocks):
-            x, t, dt, u, _, _ = rows.of(stream)
-            if t is not None and np.isnan(t).any():
-                raise ValueError(f"t is missing at row {np.isnan(t[0]).argmax()}; leave that row out")
-            if not x.shape[1]:
-                tables.append(self._learner.empty().table)
-                continue
-            samples = shallow(clock).read(
-                Chunk(x, None if t is None else t[0], dt, None, u), math.inf, self.needs
-            )
-            tables.append(table_of(samples.dt, samples.points(slice(None)), self.dim))
-        return tables
+        others = torch.cat([part for part in (errors, u) if part is not None], -1).detach()
+        return Rows(x.detach().nan_to_num(math.inf), times, self._dt, others.nan_to_num(math.inf))
 
     def _details(self) -> list[StatesDetail]:
         """Return each stream's fit. Every update makes a new list of groups."""
-        groups, fits = self._groups(), self._fits
-        versions = [weight._version for weight in self.parameters() if not weight.is_inference()]
+        groups, fits, versions = self._groups(), self._fits, self._versions()
         if fits.groups is not groups or fits.versions != versions:
             fits.details = [StatesDetail(self._learner, group.rule.progress()) for group in groups]
             fits.groups, fits.versions = groups, versions
@@ -250,12 +226,13 @@ class StateSpace(Filter):
     def _thinned(self) -> list[Tensor]:
         return [x[:, x[0].isfinite().all(-1)] for x in super()._thinned()]
 
+    def _fitted(self, group: StreamGroup, later: list[np.ndarray | None]) -> list[Fitted]:
+        return [FittedEquations(self._fit_of(group), later[0], self._no_error)]
+
     def state(self, level: float = 0.95) -> Prediction:
         """Return the states at the latest row, as a ``Prediction`` of one row with bands of that ``level``."""
         times = [np.array([float(group.clock.stamp or 0)]) for group in self._groups()]
-        return self._prediction(
-            self.equations.states, times, [fit.now for fit in self._details()], level, self.labels
-        )
+        return self._of_states(times, [fit.now for fit in self._details()], level, self.labels)
 
     def smooth(
         self, x: Any, t: Any = None, u: Any = None, errors: Any = None, *, level: float = 0.95
@@ -264,101 +241,23 @@ class StateSpace(Filter):
 
         The record, given as to ``update``, is a track of its own. The filter does not learn from it.
         """
-        rows, labels = self._rows(*self._read(self._named(x), t, u, Clock()), self._errors(errors, x))
-        if not rows.x.shape[1]:
+        given = self._given(x, t, u, errors, Clock())
+        if not given.x.shape[1]:
             raise ValueError("there are no rows to smooth")
-        tables = self._tables(rows, [Clock()] * (self._batch or 1))
+        if given.t is not None and np.isnan(given.t).any():
+            raise ValueError(f"t is missing at row {np.isnan(given.t).any(0).argmax()}; leave that row out")
+        tables = given.tables([Clock()] * (self._batch or 1), self._dt)
         bands = [fit.tracker().over(table) for fit, table in zip(self._details(), tables, strict=True)]
-        return self._prediction(
-            self.equations.states, [table[:, 1] for table in tables], bands, level, labels
-        )
+        return self._of_states([table[:, 1] for table in tables], bands, level, given.labels)
 
-    def score(
-        self, x: Any, t: Any = None, u: Any = None, errors: Any = None, *, level: float = 0.95
+    def _of_states(
+        self, times: list[np.ndarray], bands: list[Bands], level: float, labels: Labels
     ) -> Prediction:
-        """Return the prediction of each of these rows, given the stream and the rows before it, with its ``z`` and
-        ``log_density``. The rows are given as to ``update``, but change nothing."""
-        rows, labels = self._rows(*self._checked(self._named(x), t, u), self._errors(errors, x))
-        found = self._ahead(rows, level, labels)
-        values = self._output(rows.x.masked_fill(rows.x.isinf(), math.nan))
-        return replace(found, z=(values - found.mean) / found.std)
-
-    def _score_and_update(self, x: Any, t: Any = None, u: Any = None, errors: Any = None) -> Prediction:
-        found = self.score(x, t, u, errors)
-        self.update(x, t, u, errors)
-        return found
-
-    def predict(
-        self, horizon: Any = None, *, times: Any = None, u: Any = None, level: float = 0.95
-    ) -> Prediction:
-        """Return the samples to come: at each usual step up to ``horizon``, at ``times``, or one for each row of ``u``.
-
-        Args:
-            u: The inputs at those times, ``(n, inputs)``, or one row for all. A frame's dates are the times.
-        """
-        clocks, labels = [group.clock for group in self._groups()], self.labels
-        if not all(fit.samples for fit in self._details()):
-            raise ValueError("there is nothing to predict from yet: update the filter with data first")
-        if horizon is not None and times is not None:
-            raise ValueError("give horizon or times, not both")
-        if (
-            horizon is None
-            and times is None
-            and getattr(getattr(getattr(u, "index", None), "dtype", None), "kind", "") == "M"
-        ):
-            times = u.index
-        step = self._dt or float(np.median([clock.typical for clock in clocks]))
-        single = u is not None and math.prod(np.shape(u)) == len(self.equations.inputs)
-        if times is not None:
-            times, labels = labels.count(times)
-            count = np.shape(times)[-1] if np.ndim(times) else 1
-            times = boundary.per_row("times", times, count, self._batch)
-        elif not step:
-            raise ValueError("the usual step is not known yet: give the times")
-        elif horizon is not None:
-            count = max(int(validate.positive("horizon", labels.count(horizon)[0]) / step + 1e-6), 1)
-        elif u is not None:
-            count = 1 if single else np.shape(u)[-2 if np.ndim(u) > 1 else 0]
-        else:
-            count = 1
-        if count > _MOST_PREDICTED:
-            raise ValueError(
-                f"that is {count:,} rows, and the limit is {_MOST_PREDICTED:,}; give fewer times"
-            )
-        blank = torch.full((self._batch or 1, count, self.dim), math.nan, dtype=torch.float64)
-        inputs = self._checked_inputs(u, blank[:, :1] if single else blank)
-        rows, _ = self._rows(
-            blank, times, None if inputs is None else inputs.expand(-1, count, -1), labels, None
-        )
-        return replace(self._ahead(rows._replace(dt=step or None), level, labels), log_density=None)
-
-    def _ahead(self, rows: Rows, level: float, labels: Labels) -> Prediction:
-        tables = self._tables(rows, [group.clock for group in self._groups()])
-        bands = [fit.tracker().ahead(table) for fit, table in zip(self._details(), tables, strict=True)]
-        return self._prediction(self.labels.columns, [table[:, 1] for table in tables], bands, level, labels)
-
-    def _prediction(
-        self,
-        names: tuple[str, ...],
-        times: list[np.ndarray],
-        bands: list[Bands],
-        level: float,
-        labels: Labels,
-    ) -> Prediction:
-        def stacked(parts: Any) -> Tensor:
-            return torch.from_numpy(np.stack(list(parts)))
-
-        dof = [fit.diagnosis.dof if self.equations.names else 1e12 for fit in self._details()]
-        mean, std = stacked(each.mean for each in bands), stacked(each.std for each in bands)
-        reach = torch.from_numpy(stdtrit(dof, (1 + validate.level(level)) / 2))[:, None, None] * std
-        densities = (
-            None
-            if bands[0].log_density is None
-            else self._output(stacked(each.log_density for each in bands))
-        )
-        t = stacked(times)[0 if self._batch is None else slice(None)]
-        mean, std, lower, upper = map(self._output, (mean, std, mean - reach, mean + reach))
-        return Prediction(names, t, mean, std, lower, upper, None, densities, labels)
+        dof = [fit.diagnosis.dof if self.equations.names else math.inf for fit in self._details()]
+        each = [
+            with_band(*own, validate.level(level), degrees) for own, degrees in zip(bands, dof, strict=True)
+        ]
+        return self._prediction(self._hidden_names, times, each, labels)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         self._dtype = fn(

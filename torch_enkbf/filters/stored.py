@@ -27,6 +27,9 @@ VERSION = 3
 _ADDED_SINCE_2 = (
     ".clock.knots",
     ".recent.inputs",
+    ".recent.earlier",
+    ".recent.page",
+    ".recent.total",
     ".summaries.input_timing",
 )
 

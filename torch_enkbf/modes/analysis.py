@@ -55,6 +55,7 @@ class Analysis:
         diffusion: That of the terms' sum over short times, without the white noise.
         bounds: For each probability, the ends of the parameters' intervals, ``(2, p)``.
         spectrum: The terms' two-sided spectral density, at a frequency in cycles.
+        means: Those of the series, and of each of the forcing's features, over all data.
     """
 
     terms: tuple[str, ...]
@@ -68,6 +69,7 @@ class Analysis:
     derived: dict[str, Quantity] = field(default_factory=dict)
     allan: Allan | None = None
     spectrum: Callable[[float], float] | None = None
+    means: np.ndarray | None = None
 
 
 class Bounds:
@@ -135,11 +137,12 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
     fault = advice.UNEVEN if clustered else _fault(fit, test, terms, step)
     problems = [fault] if fault else []
     derived = features.trend_and_cycles(forcing, coefficients, time)
+    count, *totals = state.totals.numpy()[stream]
+    means = np.array(totals) / count
     if decays and coefficients.known.all():
-        count, *totals = state.totals.numpy()[stream]
         samples = count / regression.fading
         derived = {
-            "level": features.level(solution, scale, np.array(totals) / count, samples, state.tracks)
+            "level": features.level(solution, scale, means, samples, state.tracks)
         } | derived
     if len(modes) == 1 and modes[0].half_life:
         derived["half_life"] = modes[0].half_life
@@ -175,6 +178,7 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
         derived,
         _allan(solution, scale, step),
         partial(_spectrum, fit.terms, fit.values, scale, step),
+        means,
     )
 
 

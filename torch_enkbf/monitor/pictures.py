@@ -104,7 +104,7 @@ def _against_delay(axes: Any, estimate: "Estimate", i: int) -> None:
 def drift_figure(filt: Any, columns: Sequence[str] | None = None, level: float = 0.95) -> Figure | None:
     """The drift and its band where the bulk of the data lie; None for d > 2 or too little data."""
     # Not every filter has a drift to draw.
-    bounds = filt.state_range if hasattr(filt, "drift") and filt.model.dim <= 2 else None
+    bounds = filt.state_range if hasattr(filt, "model") and filt.model.dim <= 2 else None
     if bounds is None:
         return None
     lower, upper = (as_array(bound) for bound in bounds)

@@ -131,28 +131,29 @@ def evaluate_formulas(program: tuple[Any, ...], variables: ndarray, results: nda
 
 def filter_states(
     dynamics: tuple[Any, ...],
-    sensors: tuple[tuple[Any, ...], ndarray],
+    sensors: tuple[Any, ...],
     theta: ndarray,
-    way: tuple[ndarray, ndarray, ndarray],
+    way: tuple[ndarray, ndarray, ndarray, ndarray | None, ndarray | None],
     fresh: ndarray,
     rows: tuple[ndarray, ndarray, ndarray, ndarray],
     state: tuple[ndarray, ndarray],
-    outputs: tuple[ndarray, ndarray, ndarray],
+    outputs: tuple[ndarray | None, ...],
     /,
 ) -> None:
     """Run each member's Kalman filter over n stops: see state_space/kalman.py.
 
     Args:
-        dynamics: The programs of the drift and the noise; ``System.dynamics`` as ``(members, s, s + inputs + 2)``, or
-            with no members to use the programs; a bound on the eigenvalues of A; and for Runge-Kutta steps, their
-            tolerance and the shortest.
-        sensors: The program of the observations and then the errors; likewise, ``System.readings``.
+        dynamics: Two tuples, of which one is None. ``System.dynamics`` as ``(members, s, s + inputs + 2)``, the
+            noises' correlation or None, and a bound on the eigenvalues of A. Or the programs of the drift and the
+            noise, and the Runge-Kutta steps' tolerance and shortest length.
+        sensors: Likewise ``System.readings``, or the program of the observations and then the errors.
         theta: ``(members, p)``.
-        way: ``dt``, ``course`` and ``forgets`` of the ``Stops``.
+        way: ``dt``, ``course`` and ``forgets`` of the ``Stops``, and ``loudness`` and ``jumps`` of ``Members.run``.
         fresh: ``(2, s)``: the factor on a forgotten state's mean, and its new variance.
         rows: ``y``, ``variances``, ``u`` and ``reaches`` of the ``Stops``.
         state: The ``Gaussians``, which are moved in place.
-        outputs: ``innovations``, ``expected`` and ``backward`` of ``Filtered``. The last two may have no members.
+        outputs: ``innovations``, ``expected``, ``backward`` and ``states`` of ``Filtered``, and the ``draws``. All but
+            the first may be None.
     """
 
 def smooth_states(backward: ndarray, mean: ndarray, cov: ndarray, smoothed: ndarray, /) -> None:
@@ -161,7 +162,7 @@ def smooth_states(backward: ndarray, mean: ndarray, cov: ndarray, smoothed: ndar
 def draw_states(
     dynamics: tuple[Any, ...],
     theta: ndarray,
-    way: tuple[ndarray, ndarray, ndarray],
+    way: tuple[ndarray, ndarray, ndarray, None, None],
     fresh: ndarray,
     start: ndarray,
     seed: int,
@@ -169,3 +170,30 @@ def draw_states(
     /,
 ) -> None:
     """Write one member's path ``(n, s)`` from ``start (s,)``. The first arguments are those of ``filter_states``."""
+
+def follow_volatility(squares: ndarray, settings: ndarray, volatility: ndarray, /) -> None:
+    """Fill ``volatility (n + 1, k)`` from its first row on, for k ``settings``: reaction, persistence and dof."""
+
+def make_bands(
+    expected: ndarray,
+    innovations: ndarray,
+    nudge: float,
+    dt: ndarray,
+    y: ndarray,
+    curves: ndarray,
+    settings: ndarray,
+    state: ndarray,
+    bands: ndarray,
+    density: ndarray,
+    /,
+) -> None:
+    """Write the ``bands (8, n, d)`` and the log ``density (n,)`` of rows ``y``: see predictions/calibration.py.
+
+    Args:
+        expected: That of ``Filtered``, as are the ``innovations``. Each member after the first has its parameters
+            moved by ``nudge`` times one of their independent errors.
+        curves: ``(d, octaves)``: the factor on the noise's variance, at 2⁻⁸, 2⁻⁷, ... steps ahead.
+        settings: ``(d, 7)``: reaction, persistence, dof, the log density at 0, the step, and the band's reach in
+            deviations at one step and at many.
+        state: Each column's volatility, and the time since its last value, ``(2, d)``. It is moved in place.
+    """

@@ -72,30 +72,18 @@ class Blocks:
         formulas = self.system.formulas
         return _MARGIN if formulas.inputs and formulas.interpolation != "hold" else 0
 
-    def stops(
-        self,
-        table: np.ndarray,
-        sizes: Origin,
-        first: int = 0,
-        taken: int = 0,
-        wanted: np.ndarray | None = None,
-    ) -> Stops:
+    def longest_step(self, sizes: Origin) -> float:
+        """Return the step after which the states are unknown again."""
+        crossed = math.inf if self.system.dynamics else _LONGEST_GAP * float(sizes.step)
+        return min(self.max_gap or math.inf, crossed)
+
+    def stops(self, table: np.ndarray, sizes: Origin, first: int = 0, taken: int = 0) -> Stops:
         """Return those from row ``first`` on. If that is 0, a track begins there."""
-        system, start, max_gap = self.system, max(first - _MARGIN, 0), self.max_gap or math.inf
-        if system.dynamics is None:
-            max_gap = min(max_gap, _LONGEST_GAP * float(sizes.step))
+        system, start = self.system, max(first - _MARGIN, 0)
         if start and np.isinf(table[start, 2 + len(system.formulas.columns) :]).any():
             start = 0  # to reach the last error or input that was given
-        wanted = None if wanted is None else wanted[start:]
-        stops = stops_of(
-            self.rows(table[start:]),
-            system,
-            max_gap,
-            first - start,
-            taken,
-            sizes.least_stride(system),
-            wanted,
-        )
+        rows, max_gap = self.rows(table[start:]), self.longest_step(sizes)
+        stops = stops_of(rows, system, max_gap, first - start, taken, sizes.least_stride(system))
         stops.row[stops.row >= 0] += start
         if not first:
             stops.begins[:1], stops.dt[:1] = True, 0.0

@@ -217,7 +217,7 @@ class Equations:
             nothing,
             (blank if inputs is None else inputs)[0].double().numpy(force=True),
         )
-        course, at_rows = way_through(rows, system)
+        course, at_rows = way_through(rows, self.interpolation, system.timed)
         states = kalman.drawn(
             system, theta, steps, course, first, int(random.integers(2**63)) if noise else None
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_enkbf.numerics.native import loops
 from torch_enkbf.state_space.formula import ZERO
-from torch_enkbf.state_space.program import Program, compiled
+from torch_enkbf.state_space.program import compiled
 from torch_enkbf.state_space.rows import Stops
 from torch_enkbf.state_space.system import System
 
@@ -37,12 +37,82 @@ class Filtered(NamedTuple):
         last: The states at the last stop.
         expected: The mean and variance of each column before each stop's values, ``(members, 2, n, d)``, if asked for.
         backward: How the states at the stop before follow from those at each, if asked for.
+        states: After each stop's values, the mean and then the covariance, ``(members, n, s + 1, s)``, if asked for.
     """
 
     innovations: np.ndarray
     last: Gaussians
-    expected: np.ndarray
-    backward: np.ndarray
+    expected: Any = None
+    backward: Any = None
+    states: Any = None
+
+
+class Members(NamedTuple):
+    """The Kalman filters of some members, as the native loop takes them.
+
+    Attributes:
+        fresh: What is kept of a forgotten state's mean, and its new variance, ``(2, s)``.
+        floor: The least variance ``(d,)`` of a column.
+    """
+
+    dynamics: tuple[Any, ...]
+    sensors: tuple[Any, ...]
+    theta: np.ndarray
+    fresh: np.ndarray
+    floor: np.ndarray
+
+    @classmethod
+    def linear(
+        cls, dynamics: np.ndarray, correlation: np.ndarray | None, readings: np.ndarray, floor: np.ndarray
+    ) -> "Members":
+        """Take the values that ``System.dynamics`` and ``System.readings`` give, and the noises' ``correlation``."""
+        members, s, _ = dynamics.shape
+        dynamics, readings = np.ascontiguousarray(dynamics), np.ascontiguousarray(readings)
+        matrices = (
+            dynamics,
+            None if correlation is None else np.ascontiguousarray(correlation),
+            _rate(dynamics),
+        )
+        return cls((matrices, None), (readings, None), np.empty((members, 0)), np.zeros((2, s)), floor)
+
+    def run(
+        self,
+        stops: Stops,
+        first: Gaussians,
+        expect: bool = False,
+        backward: bool = False,
+        states: bool = False,
+        loudness: np.ndarray | None = None,
+        jumps: np.ndarray | None = None,
+        draws: np.ndarray | None = None,
+    ) -> Filtered:
+        """Filter from the states ``first`` on.
+
+        Args:
+            loudness: The factor ``(n, s)`` on each state's noise on the way to each stop.
+            jumps: What is added to the states on arrival, ``(members, n, s)``.
+            draws: Standard normal numbers ``(members, n, d)``. Each missing value is then drawn from its prediction,
+                taken like any other, and written here.
+        """
+        (n, d), (members, s) = stops.y.shape, first.mean.shape
+        found = Filtered(
+            np.empty((members, 2, np.count_nonzero(stops.y == stops.y))),
+            Gaussians(first.mean.copy(), first.cov.copy()),
+            np.empty((members, 2, n, d)) if expect else None,
+            np.empty((members, n, 2 * s + 1, s)) if backward else None,
+            np.empty((members, n, s + 1, s)) if states else None,
+        )
+        loops.filter_states(
+            self.dynamics,
+            self.sensors,
+            self.theta,
+            (stops.dt, stops.course, stops.forgets, loudness, jumps),
+            self.fresh,
+            (stops.y, stops.variances + self.floor, stops.u, stops.reaches()),
+            found.last,
+            (found.innovations, *found[2:], draws),
+        )
+        return found
 
 
 class Kalman(NamedTuple):
@@ -59,47 +129,36 @@ class Kalman(NamedTuple):
     floor: np.ndarray
     shortest: float
 
-    def run(
-        self,
-        theta: np.ndarray,
-        stops: Stops,
-        first: Gaussians,
-        together: int | None = None,
-        expect: bool = False,
-        backward: bool = False,
-    ) -> Filtered:
-        """Filter for members ``theta (members, p)``. Runs of ``together`` members take the same Runge-Kutta steps."""
-        system, (n, d), (members, s) = self.system, stops.y.shape, first.mean.shape
-        found = Filtered(
-            np.empty((members, 2, np.count_nonzero(stops.y == stops.y))),
-            Gaussians(np.array(first.mean, order="C"), np.array(first.cov, order="C")),
-            np.empty((members * expect, 2, n, d)),
-            np.empty((members * backward, n, 2 * s + 1, s)),
-        )
-        fresh = np.zeros((2, s))  # what is kept of a forgotten state's mean, and its new variance
+    def members(self, theta: np.ndarray) -> Members:
+        """Return the filters of members ``theta (members, p)``, which take the same Runge-Kutta steps."""
+        system, theta = self.system, np.ascontiguousarray(theta)
+        fresh = np.zeros((2, system.size))
         fresh[0, : len(self.vague)], fresh[1, : len(self.vague)] = 1.0, self.vague
-        way, rows = (
-            (stops.dt, stops.course, stops.forgets),
-            (stops.y, stops.variances + self.floor, stops.u, stops.reaches()),
-        )
-        count = together or members
-        if (
-            system.dynamics or system.has_functions
-        ):  # there are no such steps, or each call costs more than they do
+        sensors: tuple[Any, ...] = None, tuple(system.sensors)
+        if system.readings:
+            sensors = system.readings(theta).reshape(len(theta), len(self.floor), -1), None
+        return Members(_dynamics(system, theta, _TOLERANCE, self.shortest), sensors, theta, fresh, self.floor)
+
+    def run(
+        self, theta: np.ndarray, stops: Stops, first: Gaussians, together: int | None = None, **wanted: Any
+    ) -> Filtered:
+        """Filter as ``Members.run`` does. Runs of ``together`` members take the same Runge-Kutta steps."""
+        count = together or len(theta)
+        # There are no such steps, or each call costs more than they do.
+        if self.system.dynamics or self.system.has_functions:
             count *= max(_MEMBERS_AT_ONCE // count, 1)
-        for own in (slice(start, start + count) for start in range(0, members, count)):
-            values = np.ascontiguousarray(theta[own])
-            loops.filter_states(
-                _dynamics(system, values, stops.u.shape[1], _TOLERANCE, self.shortest),
-                (tuple(system.sensors), _coefficients(system.readings, values, d, s + stops.u.shape[1] + 2)),
-                values,
-                way,
-                fresh,
-                rows,
-                (found.last.mean[own], found.last.cov[own]),
-                (found.innovations[own], found.expected[own], found.backward[own]),
-            )
-        return found
+        parts = [
+            self.members(theta[own]).run(stops, Gaussians(first.mean[own], first.cov[own]), **wanted)
+            for own in (slice(start, start + count) for start in range(0, len(theta), count))
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        innovations, last, *others = zip(*parts, strict=True)
+        return Filtered(
+            np.concatenate(innovations),
+            Gaussians._make(map(np.concatenate, zip(*last, strict=True))),
+            *(None if each[0] is None else np.concatenate(each) for each in others),
+        )
 
     def smoothed(
         self, theta: np.ndarray, stops: Stops, first: Gaussians
@@ -119,22 +178,18 @@ class Kalman(NamedTuple):
             yield run, states
 
 
-def _coefficients(program: Program | None, theta: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    return (
-        np.empty((0, rows, columns)) if program is None else program(theta).reshape(len(theta), rows, columns)
-    )
-
-
-def _dynamics(
-    system: System, theta: np.ndarray, inputs: int, tolerance: float, shortest: float
-) -> tuple[Any, ...]:
-    s = system.size
-    coefficients = _coefficients(system.dynamics, theta, s, s + inputs + 2)
-    # The spectral radius of |A| bounds that of A and, unlike a norm, does not depend on the states' units.
-    sizes = abs(coefficients[..., :s])
+def _rate(coefficients: np.ndarray) -> float:
+    """Return the spectral radius of |A|, which bounds that of A and, unlike a norm, is free of the states' units."""
+    sizes = abs(coefficients[..., : coefficients.shape[1]])
     sizes = sizes[np.isfinite(sizes).all((1, 2))].max(0, initial=0.0)
-    rate = float(abs(np.linalg.eigvals(sizes)).max()) if system.dynamics else 0.0
-    return tuple(system.drift), tuple(system.noise), coefficients, min(rate, 1e300), tolerance, shortest
+    return min(float(abs(np.linalg.eigvals(sizes)).max()), 1e300)
+
+
+def _dynamics(system: System, theta: np.ndarray, tolerance: float, shortest: float) -> tuple[Any, Any]:
+    if system.dynamics is None:
+        return None, (tuple(system.drift), tuple(system.noise), tolerance, shortest)
+    coefficients = system.dynamics(theta).reshape(len(theta), system.size, -1)
+    return (coefficients, None, _rate(coefficients)), None
 
 
 def drawn(
@@ -143,20 +198,14 @@ def drawn(
     """Return a path ``(n, s)`` from the states ``first``; without a ``seed``, one without noise."""
     s, states = system.size, np.empty((len(dt), system.size))
     usual = float(np.median(dt[dt > 0])) if dt.any() else 0.0
-    drift, noise, coefficients, *settings = _dynamics(
-        system, theta[None], course.shape[1], _PATH_TOLERANCE, usual / 4096
-    )
-    if seed is None:
-        noise, coefficients[..., -1] = (
-            tuple(
-                compiled(
-                    [ZERO] * s, [f"x{i}" for i in range(s + course.shape[1])], system.parameters.names, {}
-                )
-            ),
-            0.0,
+    matrices, formulas = _dynamics(system, theta[None], _PATH_TOLERANCE, usual / 4096)
+    if seed is None and matrices:
+        matrices[0][..., -1] = 0.0
+    elif seed is None:
+        silence = compiled(
+            [ZERO] * s, [f"x{i}" for i in range(s + course.shape[1])], system.parameters.names, {}
         )
-    way = dt, course, np.zeros(len(dt), np.int64)
-    loops.draw_states(
-        (drift, noise, coefficients, *settings), theta[None], way, np.zeros((2, s)), first, seed or 0, states
-    )
+        formulas = formulas[0], tuple(silence), *formulas[2:]
+    way = dt, course, np.zeros(len(dt), np.int64), None, None
+    loops.draw_states((matrices, formulas), theta[None], way, np.zeros((2, s)), first, seed or 0, states)
     return states

@@ -165,7 +165,9 @@ class Block:
         members, nudges = members_about(z, self.kalman.system)
         members = members.reshape(len(z) * (z.shape[1] + 1), z.shape[1])
         theta = self._parameters.values(members)
-        return self.kalman.run(theta, self.stops, self.first(members, theta), z.shape[1] + 1, expect), nudges
+        return self.kalman.run(
+            theta, self.stops, self.first(members, theta), z.shape[1] + 1, expect=expect
+        ), nudges
 
     def __call__(self, z: np.ndarray) -> Heights:
         z = self._parameters.within_reach(z)

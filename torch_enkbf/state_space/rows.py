@@ -1,7 +1,7 @@
 """From a stream's rows to the stops that the Kalman filter makes, with the inputs' course between them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,10 +24,13 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, table: np.ndarray, columns: int) -> "Rows":
         """Take a table with the fields side by side, in which infinity is missing."""
-        dt, t, *rest = np.hsplit(
-            np.where(np.isinf(table), np.nan, table), [1, 2, 2 + columns, 2 + 2 * columns]
-        )
-        return cls(dt[:, 0], t[:, 0], *rest)
+        return cls.split(np.where(np.isinf(table), np.nan, table), columns)
+
+    @classmethod
+    def split(cls, table: np.ndarray, columns: int) -> "Rows":
+        """The same, if NaN is missing."""
+        errors, inputs = 2 + columns, 2 + 2 * columns
+        return cls(table[:, 0], table[:, 1], table[:, 2:errors], table[:, errors:inputs], table[:, inputs:])
 
     def measured(self) -> np.ndarray:
         """Return which rows have a value."""
@@ -41,7 +44,7 @@ class Rows(NamedTuple):
 def filled(values: np.ndarray, dt: np.ndarray, kind: str) -> np.ndarray:
     """Return columns with their gaps filled by that ``kind`` of interpolation. One without any value is 0."""
     missing = np.isnan(values)
-    if not missing.any():
+    if not np.count_nonzero(missing):
         return values
     values, rows, times = values.copy(), np.arange(len(values)), dt.cumsum()
     for column, gaps in zip(values.T, missing.T, strict=True):
@@ -56,12 +59,15 @@ def filled(values: np.ndarray, dt: np.ndarray, kind: str) -> np.ndarray:
     return values
 
 
-def way_through(rows: Rows, system: System) -> tuple[np.ndarray, np.ndarray]:
-    """Return the inputs, ``t`` last if it is one: as polynomials ``(n, inputs, order)`` in the time since the row
+def way_through(rows: Rows, kind: str, timed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inputs, and ``t`` last if ``timed``: as polynomials ``(n, inputs, order)`` in the time since the row
     before, and at the rows themselves."""
-    kind, count, dt = system.formulas.interpolation, rows.u.shape[1], rows.dt[:, None]
+    n, count = rows.u.shape
+    if not (count or timed):
+        return np.empty((n, 0, 1)), np.empty((n, 0))
+    dt = rows.dt[:, None]
     u = filled(rows.u, rows.dt, kind)
-    course = np.zeros((len(u), count + system.timed, max(_ORDERS[kind] if count else 1, 2 * system.timed)))
+    course = np.zeros((n, count + timed, max(_ORDERS[kind] if count else 1, 2 * timed)))
     before = np.concatenate([u[:1], u[:-1]])
     course[:, :count, 0] = u if kind == "backward" else before
     if count and _ORDERS[kind] > 1:
@@ -73,7 +79,7 @@ def way_through(rows: Rows, system: System) -> tuple[np.ndarray, np.ndarray]:
         first = np.concatenate([last[:1], last[:-1]])
         curves = _over(3 * slope - 2 * first - last, dt), _over(first + last - 2 * slope, dt**2)
         course[:, :count, 1:] = np.stack([first, *curves], -1)
-    if not system.timed:
+    if not timed:
         return course, np.ascontiguousarray(u)
     course[:, -1, 0], course[:, -1, 1] = rows.t - rows.dt, 1.0
     return course, np.column_stack([u, rows.t])
@@ -106,12 +112,12 @@ class Stops(NamedTuple):
     variances: np.ndarray
     u: np.ndarray
     begins: np.ndarray
-    shares: np.ndarray
-    row: np.ndarray
-    places: np.ndarray
+    shares: Any = None
+    row: Any = None
+    places: Any = None
 
     def at(self, chosen: slice | np.ndarray) -> "Stops":
-        return Stops._make(part[chosen] for part in self)
+        return Stops._make(None if part is None else part[chosen] for part in self)
 
     def between(self, first: int, last: int) -> "Stops":
         """Return those after row ``first - 1``, up to row ``last - 1``."""
@@ -149,7 +155,7 @@ class Stops(NamedTuple):
         """Return how far out the cubature points lie at each."""
         return (
             np.where(self.since_beginning() > 0, 1.0, _FIRST_REACH)
-            if self.begins.any()
+            if np.count_nonzero(self.begins)
             else np.ones(len(self.dt))
         )
 
@@ -159,6 +165,30 @@ def outages_of(dt: np.ndarray, max_gap: float) -> np.ndarray:
     return dt > 1.001 * max_gap
 
 
+def plain_stops(
+    rows: Rows, kind: str, timed: bool = False, first: int = 0, max_gap: float | None = None, size: int = 0
+) -> Stops:
+    """Return a stop for each row from ``first`` on, without the last three fields, which strides and exposures need.
+
+    A step over ``max_gap`` begins a new track, and so forgets all ``size`` states.
+    """
+    n = len(rows.dt) - first
+    begins, forgets = np.zeros(n, bool), np.zeros(n, np.int64)
+    if max_gap and (outages := outages_of(rows.dt, max_gap)).any():
+        rows, begins = rows._replace(dt=np.where(outages, 0.0, rows.dt)), outages[first:]
+        forgets = begins * (2**size - 1)
+    (course, u), errors = way_through(rows, kind, timed), filled(rows.errors, rows.dt, "hold")[first:]
+    return Stops(
+        rows.dt[first:].copy(),
+        course[first:],
+        forgets,
+        rows.y[first:].copy(),
+        errors * errors,
+        u[first:],
+        begins,
+    )
+
+
 def stops_of(
     rows: Rows,
     system: System,
@@ -166,48 +196,32 @@ def stops_of(
     first: int = 0,
     taken: int = 0,
     least_stride: int = 1,
-    wanted: np.ndarray | None = None,
+    wanted: bool = False,
 ) -> Stops:
     """Return the stops from row ``first`` on, before which the stream has had ``taken`` rows with values.
 
-    A step over ``max_gap`` begins a new track. Under an exposure, values are kept ``least_stride`` rows apart, and
-    the ``wanted`` rows get an exposure too.
+    Under an exposure, values are kept ``least_stride`` rows apart. If all rows are ``wanted``, each gets an exposure
+    of its own, and a value whose exposure reaches past the row before counts as the mean since that row.
     """
-    n, outages = len(rows.dt), outages_of(rows.dt, max_gap)
-    if outages.any():
-        rows = rows._replace(dt=np.where(outages, 0.0, rows.dt))
-    course, u = way_through(rows, system)
-    present, measured = ~np.isnan(rows.y), rows.measured()
+    stops = plain_stops(rows, system.formulas.interpolation, system.timed, 0, max_gap, system.size)
+    n, present, measured = len(rows.dt), ~np.isnan(rows.y), rows.measured()
     places = np.full((*present.shape, 2), -(2**40))
     places[..., 0] = (taken - measured[:first].sum() + measured.cumsum() - measured)[:, None]
     places[1:, :, 1] = np.maximum.accumulate(np.where(present, places[..., 0], -(2**40)))[:-1]
-    variances = filled(rows.errors, rows.dt, "hold") ** 2
-    forgets = outages * (2**system.size - 1)
-    stops = Stops(
-        rows.dt.copy(),
-        course,
-        forgets,
-        rows.y.copy(),
-        variances,
-        u,
-        outages,
-        np.ones(present.shape),
-        np.arange(n),
-        places,
-    )
+    stops = stops._replace(shares=np.ones(present.shape), row=np.arange(n), places=places)
     if system.exposure and n:
         stops = _exposed(stops.every(least_stride), system, first, wanted)
     return stops.between(first, n)
 
 
-def _exposed(stops: Stops, system: System, first: int, wanted: np.ndarray | None) -> Stops:
+def _exposed(stops: Stops, system: System, first: int, wanted: bool) -> Stops:
     """Add a stop where each exposure begins, though none before the column's last value or its track's first row."""
     n, d = stops.y.shape
     times, rows, shares = np.append(0.0, stops.dt[1:].cumsum()), np.arange(n), np.ones((n, d))
     track = np.maximum.accumulate(np.where(stops.begins | (rows < first), rows, 0))
     after, offsets, bits = list[np.ndarray](), list[np.ndarray](), list[np.ndarray]()
     for j in range(d):
-        ends = np.flatnonzero(~np.isnan(stops.y[:, j]) | (False if wanted is None else wanted))
+        ends = np.flatnonzero(~np.isnan(stops.y[:, j]) | wanted)
         earliest = np.maximum(np.append(0, ends[:-1]), track[ends])
         row = np.maximum(times.searchsorted(times[ends] - system.exposure, "right") - 1, earliest)
         ends, row = ends[row < ends], row[row < ends]
@@ -221,7 +235,7 @@ def _exposed(stops: Stops, system: System, first: int, wanted: np.ndarray | None
             [*offsets, offset],
             [*bits, np.full(len(row), 1 << system.size - d + j)],
         )
-    y = np.where(shares >= _LEAST_SHARE, stops.y * shares, np.nan)
+    y = np.where(shares > (0 if wanted else _LEAST_SHARE), stops.y * shares, np.nan)
     target, offset = np.concatenate([*(row + 1 for row in after), rows]), np.concatenate([*offsets, stops.dt])
     order = np.lexsort((offset, target))
     target, offset, added = target[order], offset[order], order < len(order) - n
@@ -229,10 +243,10 @@ def _exposed(stops: Stops, system: System, first: int, wanted: np.ndarray | None
     new = stops._replace(y=y, shares=shares).at(target)
     new.y[added], new.row[added], new.begins[added] = np.nan, -1, False
     forgets = np.concatenate([*bits, stops.forgets])[order]
-    return new._replace(dt=offset - start, course=_shifted(new.course, start), forgets=forgets)
+    return new._replace(dt=offset - start, course=shifted(new.course, start), forgets=forgets)
 
 
-def _shifted(course: np.ndarray, start: np.ndarray) -> np.ndarray:
+def shifted(course: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Return the same polynomials in the time since ``start``."""
     order, moved = course.shape[-1], np.zeros_like(course)
     for k in range(order):

@@ -114,7 +114,8 @@ def test_forecast_and_loss_use_it():
     learned, constant = (fed(learner(shape), x[: x.argmax() + 1]) for shape in (noise.Power(), None))
     futures = learned.forecast(0.02, paths=4000, points=1)
     assert futures.var() / 0.02 == pytest.approx(x.max() / 2, rel=0.2)
-    assert constant.forecast(0.02, paths=4000, points=1).var() / 0.02 == pytest.approx(0.5, rel=0.15)
+    # Without the shape, the volatility of the latest samples tells only part of that.
+    assert 0.5 < constant.forecast(0.02, paths=4000, points=1).var() / 0.02 < futures.var() / 0.02
     assert learned.forecast(5.0, paths=500).min() > 0 > constant.forecast(5.0, paths=500).min()
     chunk, estimate = torch.from_numpy(x[:200]), learned.estimate()
     assert estimate.lag == 0
