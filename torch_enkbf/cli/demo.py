@@ -9,6 +9,7 @@ from torch_enkbf.cli import boards, report, terminal
 from torch_enkbf.cli.methods import parse_method
 from torch_enkbf.cli.options import Json, Quiet, flag, number
 from torch_enkbf.cli.progress import Progress
+from torch_enkbf.cli.scoring import SpotChecks
 
 if TYPE_CHECKING:
     from torch_enkbf import Estimate
@@ -57,8 +58,10 @@ def demo(
             monitors[method] = stack.enter_context(monitor)
             monitor.log(estimates[method])
         progress = stack.enter_context(Progress(quiet=quiet))
+        checks = {method: SpotChecks() for method in filters}
         for x, t in source:
             for method, filt in filters.items():
+                checks[method].score(filt, monitors[method], x, t)
                 estimates[method] = filt(x, t)
                 monitors[method].log(estimates[method])
             progress.show(estimates["auto"], float(t[-1]) / duration)

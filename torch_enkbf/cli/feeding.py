@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from torch_enkbf.monitor.pace import Pace
@@ -23,10 +23,13 @@ class Feeder:
 
     Args:
         longest: The most rows between two estimates, whatever they cost.
+        update: What takes the rows in place of the filter's own `update`.
     """
 
-    def __init__(self, filt: Any, longest: float = math.inf) -> None:
-        self._filt, self._longest = filt, longest
+    def __init__(
+        self, filt: Any, longest: float = math.inf, update: Callable[..., None] | None = None
+    ) -> None:
+        self._filt, self._longest, self._update = filt, longest, update or filt.update
         self._started, self._rows = time.monotonic(), 0
         self._pace = Pace(growth=0.04, seconds=0.5)
         self._pace.mark(0, self._started)
@@ -41,7 +44,7 @@ class Feeder:
             wanted = max(1, min(spacing, self._longest) - self._waiting)
             count = math.ceil(min(wanted, len(t) - done))
             rows = slice(done, done + count)
-            self._filt.update(x[rows], t[rows], **{key: part[rows] for key, part in beside.items()})
+            self._update(x[rows], t[rows], **{key: part[rows] for key, part in beside.items()})
             done, self._rows = done + count, self._rows + count
             if count >= wanted:
                 yield from self._estimate()

@@ -1,7 +1,9 @@
 """``torch-enkbf fit``: find the model of a file, and print the ``run`` command for it."""
 
 import shlex
-from contextlib import ExitStack, closing
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, redirect_stdout
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,13 +12,20 @@ import typer
 
 from torch_enkbf.cli import report, run, terminal
 from torch_enkbf.cli.cycles import parse_cycle
+from torch_enkbf.cli.forecasting import Forecast
 from torch_enkbf.cli.models import MODEL_NAMES, check_modes
 from torch_enkbf.cli.options import _FORCING, Fitting, Json, Quiet, Reading, Report, Select, flag
+from torch_enkbf.cli.predicting import Predicting
+from torch_enkbf.cli.prediction_file import PredictionFile, check_place
 from torch_enkbf.cli.progress import Progress
 from torch_enkbf.cli.selecting import selected
 
 if TYPE_CHECKING:
+    from torch_enkbf.data.labels import Labels
     from torch_enkbf.filters.recipe import Recipe
+    from torch_enkbf.fitting.record import Record
+    from torch_enkbf.fitting.result import FitResult
+    from torch_enkbf.predictions.prediction import Prediction
 
 File = Annotated[str, typer.Argument(metavar="SOURCE", help="A file, or - for stdin up to its end.")]
 
@@ -80,13 +89,12 @@ class Output:
     quiet: Quiet = False
 
 
-def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None:
+def fit(address: File, reading: Reading, fixing: Fixing, predicting: Predicting, output: Output) -> None:
     """Find the model of a file: its trend, cycles, time scales and noise."""
     from torch_enkbf.data.labels import Labels
     from torch_enkbf.fitting.call import fitted
     from torch_enkbf.fitting.record import Record
     from torch_enkbf.fitting.result import with_selection
-    from torch_enkbf.flags import as_flags, as_text
     from torch_enkbf.state_space.equations import Equations
 
     if "://" in address and not address.startswith("file://"):
@@ -95,6 +103,7 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
             "It prints the run command for the feed"
         )
     report.check_page(output.report)
+    predicting.check(fixing, json=output.json)
     with ExitStack() as stack:
         find_errors = fixing.takes_errors() and not (output.select or reading.increments)
         source = stack.enter_context(reading.open(address, **fixing.source_keywords(find_errors=find_errors)))
@@ -104,22 +113,60 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
             )
         if output.plot is not None:
             run._check_plot(output.plot, source.dim, fixing.model)
-        recipe, bar = fixing.start(source), stack.enter_context(Progress(quiet=output.quiet))
+        check_place(predicting, source, [output.report, output.plot])
+        recipe = fixing.start(source)
+        forecast = Forecast.if_asked(predicting, reading, source, recipe.inputs)
         record = stack.enter_context(closing(Record(source, once=source.live)))
         axes = [f"ln {name}" if reading.transform else name for name in source.columns]
         if isinstance(recipe.model, Equations) and all(map(str.isdigit, source.columns)):
             axes = list(recipe.model.columns)
         labels = replace(Labels.of_report(source.report), columns=tuple(axes))
-        result = fitted(record, recipe, labels, tell=lambda n: bar.tell(f"trying model {n}", None))
-    if (
-        source.dim > 1
-        and reading.columns is None
-        and not (output.quiet or isinstance(recipe.model, Equations))
-    ):
-        terminal.note(
-            f"fitted {source.dim} columns as one system; pick one with --columns, and name any that only "
-            "drive it with --inputs"
-        )
+        with Progress(quiet=output.quiet) as bar:
+            result = fitted(record, recipe, labels, tell=lambda n: bar.tell(f"trying model {n}", None))
+        if (
+            source.dim > 1
+            and reading.columns is None
+            and not (output.quiet or isinstance(recipe.model, Equations))
+        ):
+            terminal.note(
+                f"fitted {source.dim} columns as one system; pick one with --columns, and name any that only "
+                "drive it with --inputs"
+            )
+        command = _command(address, reading, fixing, output, source, result, labels)
+        result = replace(result, command=command)
+        if output.select:
+            result = with_selection(result, selected(result.filter, result))
+        if forecast is not None and output.report is not None:
+            for x, t, *_ in record:
+                forecast.see(x, t)
+        # The answer comes first, so that nothing that goes wrong with the predictions can lose it.
+        with redirect_stdout(sys.stderr if predicting.on_stdout else sys.stdout):
+            run._present(result, result.filter, source, axes, run.Output(**vars(output)), forecast)
+            if not output.json:
+                terminal.write(
+                    "", "The same model in one pass; for a live feed, put its address in place of the file:"
+                )
+                terminal.write(f"  {command}")
+        if predicting.predictions is not None:
+            file = stack.enter_context(PredictionFile(predicting, result.filter, source))
+            with Progress(quiet=output.quiet or file.on_terminal) as bar:
+                bar.tell("predicting each sample", None)
+                for x, found in _predictions(result, record, labels):
+                    file.write(x, found)
+
+
+def _command(
+    address: str,
+    reading: Reading,
+    fixing: Fixing,
+    output: Output,
+    source: Any,
+    result: "FitResult",
+    labels: "Labels",
+) -> str:
+    """The ``run`` command for the model that was chosen."""
+    from torch_enkbf.flags import as_flags, as_text
+
     if result._missing is not None and not (reading.transform or reading.increments):
         codes = filter(None, [reading.missing, as_text(result._missing)])
         reading = replace(reading, missing=",".join(codes))
@@ -130,13 +177,27 @@ def fit(address: File, reading: Reading, fixing: Fixing, output: Output) -> None
         *as_flags(reading.keywords() | ({"errors": errors} if errors else {})),
         *result._recipe.flags(labels),
     ]
-    command = shlex.join(["torch-enkbf", "run", address, *flags, *["--select"] * output.select])
-    result = replace(result, command=command)
-    if output.select:
-        result = with_selection(result, selected(result.filter, result))
-    run._present(result, result.filter, source, axes, run.Output(**vars(output)))
-    if not output.json:
-        terminal.write(
-            "", "The same model in one pass; for a live feed, put its address in place of the file:"
-        )
-        terminal.write(f"  {command}")
+    return shlex.join(["torch-enkbf", "run", address, *flags, *["--select"] * output.select])
+
+
+def _predictions(
+    result: "FitResult", record: "Record", labels: "Labels"
+) -> Iterator[tuple[Any, "Prediction"]]:
+    """Yield each chunk's values and predictions, from a new filter of the chosen model.
+
+    It does not learn from the spikes that the fit left out, but they get their z.
+    """
+    import torch
+
+    from torch_enkbf.fitting.spikes import Despiked, find_spikes
+
+    filt: Any = result._recipe.filter()
+    filt.label(columns=labels.columns, time_unit=labels.time_unit)
+    wraps = filt.needs.circle or any(advice.kind == "angle" for advice in result.advice)
+    spikes = None if wraps else find_spikes(record)
+    for chunk in record:
+        x = chunk[0]
+        if spikes:
+            (chunk,), spikes = Despiked([chunk], spikes), spikes._replace(rows=spikes.rows - len(x))
+        found = filt._score_and_update(*chunk[: 4 if result._recipe.errors else 3])
+        yield x, replace(found, z=(torch.from_numpy(x) - found.mean) / found.std) if spikes else found

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from torch_enkbf.cli import terminal
 
 if TYPE_CHECKING:
     from torch_enkbf import Estimate, FleetResult
+    from torch_enkbf.reports.panels import Topic
 
 
 def show(estimate: "Estimate") -> None:
@@ -46,8 +48,8 @@ def check_page(path: Path | None) -> None:
         raise ValueError(f"there is no folder {path.parent} for --report; make it, or give another path")
 
 
-def write_page(path: Path, estimate: "Estimate", read: Any) -> None:
-    """Write ``--report``. `read` is the source's report."""
+def write_page(path: Path, estimate: "Estimate", read: Any, first: Sequence["Topic"] = ()) -> None:
+    """Write ``--report``. `read` is the source's report, and `first` are pictures before the estimate's own."""
     from torch_enkbf.reports import page
 
     lines, warnings = (
@@ -58,7 +60,8 @@ def write_page(path: Path, estimate: "Estimate", read: Any) -> None:
     summary = replace(
         estimate._summary, command=estimate._summary.command and terminal.plain(estimate._summary.command)
     )
-    page.write(path, title, page.of_estimate(summary, estimate._topics(), page.Reading(lines, warnings)))
+    topics = [*first, *estimate._topics()]
+    page.write(path, title, page.of_estimate(summary, topics, page.Reading(lines, warnings)))
 
 
 def write_fleet_page(path: Path, result: "FleetResult", table: Path) -> None:

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import torch_enkbf as enkbf
 from torch_enkbf.cli import terminal
+from torch_enkbf.cli.prediction_file import PredictionFile
 
 _HANG_UP = getattr(signal, "SIGHUP", None)  # Windows has none.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
@@ -21,12 +22,18 @@ class Checkpoint:
 
     Args:
         flags: The flags that change what the rows mean; a file saved under others is refused.
+
+    Attributes:
+        predicted: Where the file of predictions ended at the save that was resumed; empty if that is not known.
+        predictions: That file, if this run writes one.
     """
 
     def __init__(self, path: Path, every: float, filt: Any, source: Any, flags: dict[str, Any]) -> None:
         self._path, self._every, self._filt, self._source, self._flags = path, every, filt, source, flags
         self._saved_at = time.monotonic()
         self._unsaved = self._failing = False
+        self.predicted: dict[str, int] = {}
+        self.predictions: PredictionFile | None = None
 
     def resume(self) -> bool:
         """Load the file if there is one."""
@@ -38,6 +45,7 @@ class Checkpoint:
             self._source.load_state_dict(extra["source"])
         except ValueError as error:
             raise ValueError(f"cannot resume, and {self._path} is left untouched: {error}") from None
+        self.predicted = extra.get("predictions", {})
         return True
 
     def tick(self, rows: int) -> None:
@@ -52,9 +60,11 @@ class Checkpoint:
                 self._failing = True
 
     def save(self) -> None:
-        position = self._source.state_dict(before_provisional=True)
+        extra = {"flags": self._flags, "source": self._source.state_dict(before_provisional=True)}
         try:
-            enkbf.save(self._filt, self._path, {"flags": self._flags, "source": position})
+            if self.predictions is not None:
+                extra["predictions"] = self.predictions.position()
+            enkbf.save(self._filt, self._path, extra)
         except OSError as error:
             raise _unwritable(self._path, error) from None
         finally:

@@ -12,6 +12,7 @@ import typer
 import torch_enkbf as enkbf
 from torch_enkbf.cli import boards, report, terminal
 from torch_enkbf.cli.feeding import Feeder
+from torch_enkbf.cli.forecasting import Forecast
 from torch_enkbf.cli.models import parse_equations, scale_warning
 from torch_enkbf.cli.options import (
     Address,
@@ -25,6 +26,8 @@ from torch_enkbf.cli.options import (
     flag,
     number,
 )
+from torch_enkbf.cli.predicting import Predicting
+from torch_enkbf.cli.prediction_file import PredictionFile, check_place
 from torch_enkbf.cli.resuming import Checkpoint, StopSignals, await_columns, recall_header, reserved
 from torch_enkbf.cli.selecting import check_selectable, selected
 from torch_enkbf.cli.watching import Watcher
@@ -78,9 +81,17 @@ class Output:
     quiet: Quiet = False
 
 
-def run(address: Address, reading: Reading, fitting: Fitting, running: Running, output: Output) -> None:
+def run(
+    address: Address,
+    reading: Reading,
+    fitting: Fitting,
+    running: Running,
+    predicting: Predicting,
+    output: Output,
+) -> None:
     """Estimate the drift of a file or a live feed."""
     _check_flags(running, output)
+    predicting.check(fitting, json=output.json, json_lines=output.json_lines)
     with ExitStack() as stack:
         signals = stack.enter_context(StopSignals())
         source = reading.open(
@@ -91,6 +102,7 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
             **fitting.source_keywords(),
         )
         stack.callback(source.close)
+        check_place(predicting, source, [running.checkpoint, output.report, output.plot])
         if running.checkpoint is not None:
             stack.enter_context(reserved(running.checkpoint))
             recall_header(running.checkpoint, source)
@@ -118,22 +130,30 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
         if output.plot is not None:
             _check_plot(output.plot, source.dim, fitting.model)
 
-        checkpoint = None
+        checkpoint, resumed = None, False
         if running.checkpoint is not None:
             every = running.checkpoint_every or 30.0
             checkpoint = Checkpoint(running.checkpoint, every, filt, source, reading.keywords())
-            if checkpoint.resume():
+            if resumed := checkpoint.resume():
                 terminal.note(f"resuming from {running.checkpoint} at {filt.estimate().samples:,} samples")
 
         report.label(filt, source, bool(reading.transform))
         axes = list(filt.labels.columns)
+        forecast = Forecast.if_asked(predicting, reading, source, filt.needs.inputs)
+        predictions = None
+        if predicting.predictions is not None:
+            saved = None if checkpoint is None else checkpoint.predicted
+            predictions = stack.enter_context(PredictionFile(predicting, filt, source, saved, resumed))
+            if checkpoint is not None:
+                checkpoint.predictions = predictions
         logdir = output.logdir
         if logdir is None and not output.no_tensorboard:
             logdir = boards.default_logdir(source.address, filt.estimate().description, running.checkpoint)
+        quiet = output.quiet or (predictions is not None and predictions.on_terminal)
         watcher = stack.enter_context(
-            Watcher(filt, source, logdir, axes, json_lines=output.json_lines, quiet=output.quiet)
+            Watcher(filt, source, logdir, axes, predictions, json_lines=output.json_lines, quiet=quiet)
         )
-        last_line = _consume(source, filt, checkpoint, watcher, signals, alarms=alarm is not None)
+        last_line = _consume(source, filt, checkpoint, watcher, signals, forecast, alarms=alarm is not None)
         try:
             report.label(
                 filt, source, bool(reading.transform)
@@ -142,15 +162,23 @@ def run(address: Address, reading: Reading, fitting: Fitting, running: Running, 
                 checkpoint.save()
         finally:
             if last_line is not None:
-                filt.update(*last_line)
+                # A resumed run reads this line again, and a pipe cannot take its row back.
+                if checkpoint is not None and predictions is not None and not predictions.can_cut:
+                    terminal.warn("the last line has no line end, so its prediction waits until it has one")
+                    filt.update(*last_line)
+                else:
+                    watcher.update(*last_line)
             estimate = watcher.finish()
             if not estimate.samples and signals.received is None:
                 raise ValueError(
                     f"no row could be used; check --columns. {' '.join(str(source.report).split())}"
                 )
-            _present(selected(filt, estimate) if output.select else estimate, filt, source, axes, output)
+            estimate = selected(filt, estimate) if output.select else estimate
+            _present(estimate, filt, source, axes, output, forecast)
             if warning := scale_warning(fitting.model, filt):
                 terminal.warn(warning)
+        if predictions is not None and predictions.failure is not None:
+            raise predictions.failure
     if logdir is not None and not output.quiet:
         terminal.note(f"view the curves with: {boards.view_command(logdir)}")
     # A signal is how a feed ends, but it leaves a file unfinished.
@@ -165,13 +193,16 @@ def _consume(
     checkpoint: Checkpoint | None,
     watcher: Watcher,
     signals: StopSignals,
+    forecast: Forecast | None,
     alarms: bool,
 ) -> tuple[Any, ...] | None:
     """Feed the filter. A last line that may be half-written is returned, to be kept out of the checkpoint."""
-    feeder = Feeder(filt, _ROWS_BETWEEN_ALARM_CHECKS if alarms else math.inf)
+    feeder = Feeder(filt, _ROWS_BETWEEN_ALARM_CHECKS if alarms else math.inf, watcher.update)
     mid_chunk = False
     try:
         for chunk in source:
+            if forecast is not None:
+                forecast.see(chunk.x, chunk.t)
             if source.provisional and len(chunk.t):
                 return chunk
             mid_chunk = True
@@ -193,10 +224,16 @@ def _consume(
     return None
 
 
-def _present(estimate: "Estimate", filt: Any, source: Any, axes: list[str], output: Output) -> None:
+def _present(
+    estimate: "Estimate", filt: Any, source: Any, axes: list[str], output: Output, forecast: Forecast | None
+) -> None:
     read = report.as_counted(source.report, estimate)
+    if forecast is not None:
+        forecast.make(filt)
     if output.json or output.json_lines:
         result = {**estimate.to_dict(), "source": read.to_dict()}
+        if forecast is not None:
+            result["forecast"] = forecast.to_dict()
         terminal.write_json({"event": "result", **result} if output.json_lines else result)
         for warning in read.warnings:
             terminal.warn(warning)
@@ -208,8 +245,10 @@ def _present(estimate: "Estimate", filt: Any, source: Any, axes: list[str], outp
     else:
         terminal.write(*str(read).split("\n"), "")
         report.show(estimate)
+        if forecast is not None:
+            forecast.show()
     if output.report is not None:
-        report.write_page(output.report, estimate, read)
+        report.write_page(output.report, estimate, read, forecast.topics(filt) if forecast else ())
     if output.plot is not None:
         from torch_enkbf.monitor.pictures import drift_figure
         from torch_enkbf.reports.panels import sheet

@@ -1,27 +1,38 @@
-"""What `run` does with the estimates on the way."""
+"""What `run` does with the estimates and the predictions on the way."""
 
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch_enkbf.cli import boards, report, terminal
+from torch_enkbf.cli.prediction_file import PredictionFile
 from torch_enkbf.cli.progress import Progress
+from torch_enkbf.cli.scoring import SpotChecks
 
 if TYPE_CHECKING:
     from torch_enkbf import Estimate
 
 
 class Watcher(ExitStack):
-    """Shows each estimate: in TensorBoard, on the progress bar, and as JSON lines."""
+    """Shows each estimate: in TensorBoard, on the progress bar, and as JSON lines. Writes predictions."""
 
     def __init__(
-        self, filt: Any, source: Any, logdir: Path | None, axes: list[str], *, json_lines: bool, quiet: bool
+        self,
+        filt: Any,
+        source: Any,
+        logdir: Path | None,
+        axes: list[str],
+        predictions: PredictionFile | None,
+        *,
+        json_lines: bool,
+        quiet: bool,
     ) -> None:
         super().__init__()
         self._filt, self._source, self._json_lines = filt, source, json_lines
         self.failure: ValueError | None = None
-        self._monitor = None
+        self._monitor, self._predictions, self._checks = None, predictions, SpotChecks()
         first = filt.estimate()
         self._alarms = first.alarms
         self._warned: set[str] = set()
@@ -35,6 +46,19 @@ class Watcher(ExitStack):
         self._progress = Progress(quiet=quiet or shares_terminal)
         self._bar = self.enter_context(ExitStack())
         self._bar.enter_context(self._progress)
+
+    def update(self, x: Any, t: Any, u: Any = None, errors: Any = None) -> None:
+        """Give the filter these rows, once they have been predicted."""
+        rows = (x, t, u) if errors is None else (x, t, u, errors)
+        if self._predictions is None:
+            if self._monitor is not None:
+                self._checks.score(self._filt, self._monitor, *rows)
+            self._filt.update(*rows)
+            return
+        found = self._filt._score_and_update(*rows)
+        if self._monitor is not None:
+            self._monitor.log_scores(found)
+        self._output(self._predictions.write, x, found)
 
     def see(self, estimate: "Estimate", *, last: bool = False) -> None:
         if self._monitor is not None:
@@ -60,8 +84,11 @@ class Watcher(ExitStack):
 
     def _line(self, event: dict[str, Any]) -> None:
         if self._json_lines and self.failure is None:
-            try:
-                terminal.write_json(event)
-            except ValueError as error:
-                # Raised once the chunk is in, when the checkpoint can be saved.
-                self.failure = error
+            self._output(terminal.write_json, event)
+
+    def _output(self, write: Callable[..., None], *arguments: Any) -> None:
+        try:
+            write(*arguments)
+        except ValueError as error:
+            # Raised once the chunk is in, when the checkpoint can be saved.
+            self.failure = self.failure or error
