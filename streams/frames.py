@@ -29,6 +29,7 @@ _CURES = {
     r"use fleet --tracks \w+": "give fleet a series for each",
     "give --reverse": "negate it",
     "^found no time column": "the time step is not known: found no time column",
+    "--time-(in|unit)": r"time_\1",
     "--time": "t=",
     "--inputs": "u=",
     "--(columns|dt|errors)": r"\1=",

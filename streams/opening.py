@@ -30,6 +30,7 @@ def open(
     time: Columns | None = None,
     dt: float | None = None,
     time_unit: str | None = None,
+    time_in: str | None = None,
     transform: str | None = None,
     increments: bool = False,
     reverse: bool = False,
@@ -66,6 +67,7 @@ def open(
         dt: The step between rows. It overrides a time column that was only found.
         time_unit: The unit of the results, such as ``"s"``, ``"day"`` or ``"kyr"``. Times whose unit is
             known are converted to it. By default seconds, days for plain dates, and months for months.
+        time_in: The unit that a time column of bare numbers is in, so that ``time_unit`` can convert it.
         transform: ``"log"`` for the natural logarithm of the values.
         increments: The values are changes of the state, which starts from zero.
         reverse: The last row is the oldest, as when the time column is an age.

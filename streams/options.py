@@ -51,6 +51,7 @@ class Options:
     sort: bool = False
     tracks: str | None = None
     errors: Columns | bool | None = None
+    time_in: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.inputs, Sequence) and not self.inputs:

@@ -51,8 +51,22 @@ class Plan(Selection):
         self.unit = options.time_unit and (units.time_unit(options.time_unit) or options.time_unit)
         if self.guessed and self._roles in _YEARLY and all(names[j] == str(j) for j in self.time):
             self.unit = self.unit or "year"  # which the first of the two counts
+        self._time_in = self._given_unit()
         if self.clock:
             self._plan_clock(self.survey, list(self.clock), self.tracks, reader)
+
+    def _given_unit(self) -> str | None:
+        """The unit that the user says the time column is in."""
+        if (given := self.options.time_in) is None:
+            return None
+        if (unit := units.time_unit(str(given))) is None:
+            raise SourceError(f"--time-in must be one of {', '.join(units.SECONDS)}, not {quote(given)}")
+        if not self.time or self.options.dt is not None:
+            raise SourceError(
+                "--time-in is the unit of a time column, but a step sets the clock; leave it out, and give --dt "
+                "in the unit of the results"
+            )
+        return unit
 
     def _plan_clock(
         self, survey: Survey, clock: list[int], tracks: np.ndarray | None, reader: Reader | None
@@ -61,7 +75,7 @@ class Plan(Selection):
         name = " ".join(survey.names[j] for j in clock)
         sample = self.joined([survey.raw[j] for j in clock])
         unit_row = self.heading.units[first] if self.heading.units else ""
-        declared = units.declared_unit(unit_row) or units.declared_unit(name)
+        declared = units.declared_unit(unit_row) or units.declared_unit(name) or self._time_in
         try:
             stamps = Stamps(sample, name, declared, survey.style(first), options)
             if self.time:
@@ -70,6 +84,11 @@ class Plan(Selection):
             if self.time:
                 raise
             return  # With --dt, a column that cannot be read as times has nothing to say.
+        if self._time_in not in (None, stamps.unit):
+            raise SourceError(
+                f"--time-in is for bare numbers, but {quote(name)} is read as {stamps.kind} in {stamps.unit}; "
+                "leave it out"
+            )
         values, missing, bad = stamps.read(sample)
         good = ~(missing | bad)
         origin = values[good][0] if stamps.exact and good.any() else (0, 0)
@@ -87,7 +106,10 @@ class Plan(Selection):
             self.unit = self.unit or stamps.natural_unit
             self.scale = stamps.scale_to(self.unit)
             if self.unit and not stamps.unit:
-                self.notes.append(f"column {quote(name)} states no unit, so it is taken to be in {self.unit}")
+                self.notes.append(
+                    f"column {quote(name)} states no unit, so it is taken to be in {self.unit}; if it is in "
+                    "another, say so with --time-in"
+                )
         elif is_counter_name(name):
             self.scale = Fraction(options.dt)
         else:
@@ -165,7 +187,7 @@ class Plan(Selection):
         return self.months.wanted(wanted) if self.months else wanted
 
     def agrees_with(self, saved: Mapping[str, object]) -> bool:
-        saved = {"--errors": None, **saved}  # Older positions had none.
+        saved = {"--errors": None, "--time-in": None, **saved}  # Older positions had none.
         return all(saved.get(flag, value) == value for flag, value in self.settings().items())
 
     def settings(self) -> dict[str, object]:
@@ -177,6 +199,7 @@ class Plan(Selection):
             "--time": self.time_name,
             "--dt": self.options.dt,
             "--time-unit": self.unit,
+            "--time-in": self._time_in,
             "--transform": self.options.transform,
             "--increments": bool(self.options.increments),
             "--reverse": [bool(self.flip), self.scale < 0],

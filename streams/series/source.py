@@ -239,7 +239,8 @@ class Source(IterableDataset[Any]):
 
     @staticmethod
     def _check_settings(saved: Mapping[str, Any], plan: Plan) -> None:
-        saved = {"--inputs": None, "--errors": None, "--sort": False, **saved}  # Older positions lack these.
+        # Older positions lack these.
+        saved = {"--inputs": None, "--errors": None, "--time-in": None, "--sort": False, **saved}
         for flag, value in plan.settings().items():
             if saved[flag] != value:
                 raise SourceError(

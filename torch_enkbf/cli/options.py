@@ -83,6 +83,10 @@ class Reading:
         str | None,
         flag("Reading", "The unit of time in the results: s, min, h, day, year, ...", metavar="UNIT"),
     ] = None
+    time_in: Annotated[
+        str | None,
+        flag("Reading", "The unit of a time column of bare numbers, to convert from.", metavar="UNIT"),
+    ] = None
     transform: Annotated[str | None, flag("Reading", "Fit the logarithm of the values.", metavar="log")] = (
         None
     )

@@ -58,6 +58,7 @@ def read(
     dt: Any = None,
     columns: Any = None,
     time_unit: str | None = None,
+    time_in: str | None = None,
     dim: int | None = None,
 ) -> Table:
     """Return a record as numbers, with its time unit chosen as the command line chooses it.
@@ -70,9 +71,10 @@ def read(
         dt: The step, a number or a duration.
         columns: The names of the state's columns; by default, those that a file would give.
         time_unit: The unit to count dates and durations in. For plain numbers it only names their unit.
+        time_in: The unit of a time column of bare numbers, which are then converted too.
         dim: The number of the state's columns, if a model has fixed it.
     """
-    labels, framed = Labels.checked((), time_unit, None, None), is_frame(data)
+    labels, framed = Labels.checked((), time_unit, None, None, time_in), is_frame(data)
     by_name = {"t": is_names(t), "u": is_names(u), "errors": is_names(errors), "columns": columns is not None}
     for argument, named in by_name.items():
         if named and not framed:
@@ -88,6 +90,13 @@ def read(
         raise ValueError(f"t must have one entry for each of the {rows} rows, but has shape {shape}")
 
     as_column = is_names(t) or is_frame(t) or _has_dates(t)
+    if time_in and not (framed and dt is None and (t is None or is_names(t))):
+        raise ValueError(
+            "time_in is the unit of a data frame's own time column, which t= may name; for other times or a step, "
+            "leave it out, and give them in the unit of the results"
+        )
+    if time_in and time_unit and labels.unit_seconds is None:
+        raise ValueError(f"to convert to it, time_unit must be one of {', '.join(dates.SECONDS)}")
     table, times, flip = Table(data, None, None, None, (), labels), None, False
     if framed or as_column:
         stepped = not as_column and (t is not None or dt is not None)
@@ -144,6 +153,7 @@ def _by_the_rules(
         errors=positions(found, errors) if is_names(errors) else errors if isinstance(errors, bool) else None,
         time=time,
         dt=1.0 if stepped else None,
+        time_in=labels.time_in,
     )
     plan, values = reading.plan, reading.read(found)
     times, labels = _from_first(values, reading, labels)

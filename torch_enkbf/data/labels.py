@@ -15,25 +15,31 @@ from torch_enkbf.data import dates
 
 @dataclass(frozen=True)
 class Labels:
-    """Each is None, or empty, where it is not known. They change no number but that of a date or a duration.
+    """Each is None, or empty, where it is not known. They change no number but a time that has its own unit.
 
     Attributes:
         columns: The names of the state's coordinates.
         time_unit: The unit of times, such as ``"s"`` or ``"day"``.
         origin: The instant of t = 0 in seconds since 1970, if the times stand for dates.
         utc_offset: How many seconds local time is ahead of UTC, for printing dates.
+        time_in: The unit of a data frame's time column of bare numbers, if that is not ``time_unit``.
     """
 
     columns: tuple[str, ...] = ()
     time_unit: str | None = None
     origin: float | None = None
     utc_offset: float | None = None
+    time_in: str | None = None
 
     @classmethod
-    def checked(cls, columns: Any, time_unit: Any, origin: Any, utc_offset: Any) -> "Labels":
+    def checked(
+        cls, columns: Any, time_unit: Any, origin: Any, utc_offset: Any, time_in: Any = None
+    ) -> "Labels":
         """Build them from a user's arguments. ``origin`` may be a date."""
         if not isinstance(time_unit, str | None):
             raise TypeError(f"time_unit must be a name, such as 's' or 'day', not {time_unit!r}")
+        if time_in is not None and not units.time_unit(str(time_in)):
+            raise ValueError(f"time_in must be one of {', '.join(units.SECONDS)}, not {time_in!r}")
         if origin is not None:
             stamp = as_stamps(np.datetime64(origin) if isinstance(origin, str) else origin)
             origin = float(origin if stamp is None else dates.seconds_since(0.0, stamp))
@@ -45,6 +51,7 @@ class Labels:
             (units.time_unit(time_unit) or time_unit) if time_unit else None,
             origin,
             None if utc_offset is None else float(utc_offset),
+            time_in and units.time_unit(time_in),
         )
 
     @classmethod
@@ -81,7 +88,8 @@ class Labels:
         return seconds / dates.SECONDS[labels.time_unit or "s"], labels
 
     def converted(self, times: Any, unit: str | None) -> tuple[Any, "Labels"]:
-        """As ``count``, for times that may also be numbers in a ``unit`` of their own."""
+        """As ``count``, for a frame's times, which may also be numbers in a ``unit`` of their own."""
+        unit = unit or (self.time_in if times.dtype.kind not in "mM" else None)
         if unit is None:
             return self.count(times)
         labels = self.filled(Labels(time_unit=unit))

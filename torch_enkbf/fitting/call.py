@@ -44,6 +44,7 @@ def fit(
     model: Any = None,
     columns: Any = None,
     time_unit: str | None = None,
+    time_in: str | None = None,
     trend: int | None = None,
     cycles: Any = None,
     harmonics: int | None = None,
@@ -68,6 +69,7 @@ def fit(
             ``Equations`` or their ``.toml`` file, whose columns and inputs are matched by name.
         columns: The columns of a data frame to fit.
         time_unit: The unit of time in the results, such as ``"day"``. The rates of equations are in it too.
+        time_in: The unit that a frame's time column of bare numbers is in, so that ``time_unit`` can convert it.
         trend: The trend's degree; 0 allows none.
         cycles: Periods to keep, or names such as ``"year"``. Others may join them; ``()`` allows none.
         harmonics: The number of waves in each cycle.
@@ -98,11 +100,11 @@ def fit(
     if noticing and takes_errors(model, options):
         errors = True
     if _is_source(data):
-        if any(value is not None for value in (t, u, columns, time_unit)) or not isinstance(
+        if any(value is not None for value in (t, u, columns, time_unit, time_in)) or not isinstance(
             errors, bool | None
         ):
             raise ValueError(
-                "a source brings its own t, u, errors, columns and time_unit: give them to streams.open"
+                "a source brings its own t, u, errors, columns and time_unit or time_in: give them to streams.open"
             )
         _check_ends(data)
         noticing = noticing and not getattr(data, "errors", ())
@@ -112,7 +114,9 @@ def fit(
         if isinstance(model, Equations):
             data, columns, u = matched(model, data, columns, u)
         fixed = model.dim if isinstance(model, Model) else None
-        table = frames.read(data, t, u, errors=errors, dt=dt, columns=columns, time_unit=time_unit, dim=fixed)
+        table = frames.read(
+            data, t, u, errors=errors, dt=dt, columns=columns, time_unit=time_unit, time_in=time_in, dim=fixed
+        )
         chunks = _Slices(table.x, table.t, table.u, table.errors)
         inputs, notes, dt, doubts = table.inputs, table.notes, table.dt, table.warnings
     own_clock = hasattr(chunks, "report")  # the reader of a file has spread its stamps
