@@ -72,6 +72,9 @@ def snapshot(
     streams, noises = [], [take_learned(found) for found in belief.diagnoses]
     for group in groups:
         clock, thinned, state = group.clock, group.thinned, copy.copy(group.summaries.get(OVERVIEW))
-        seen = Seen(thinned.points(), thinned.stride, float(clock.start or 0), state)
+        start, recent = float(clock.start or 0), copy.copy(group.recent)
+        end, circle = float(clock.stamp or start), None if model is None else model.needs.circle
+        seen = Seen(thinned.points(), thinned.stride, start, state, clock.typical, end, circle, recent)
         streams += [(seen, b) for b in range(group.streams)]
-    return Snapshot(streams, noises, belief.ensemble, overview, forcing, model, versions_of(model))
+    dim = belief.diffusion.shape[-1]
+    return Snapshot(streams, noises, belief.ensemble, overview, forcing, model, dim, versions_of(model))

@@ -18,7 +18,7 @@ from torch_enkbf.results.states import StatesDetail
 from torch_enkbf.state_space.blocks import Progress
 from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.system import System
-from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity, half_life_of
+from torch_enkbf.sums.diagnosis import WARMING_UP, Correlated, Detail, Mode, Quantity, half_life_of
 from torch_enkbf.updates.rule import Belief
 
 _BIAS = 4.0  # over the time: how much too high the likeliest rate is, if the level is fitted too
@@ -65,6 +65,7 @@ class UsualStates(StateSpace):
     def __init__(self, usual: Usual, interpolation: str, errors: bool, **settings: Any) -> None:
         draft = usual.draft(_blank(usual))
         self._usual, self._own_names, self._with_errors = usual, tuple(draft.names), errors
+        self._no_error = math.nan if errors else 0.0
         super().__init__(draft.finished(len(usual.inputs), interpolation)[0], **settings)
         self._feeder.needs = self._feeder.needs._replace(inputs=usual.inputs)
         self._kind |= {"names": draft.names, "inputs": list(usual.inputs)}
@@ -76,9 +77,6 @@ class UsualStates(StateSpace):
     def terms(self) -> tuple[str, ...]:
         """The hidden terms; none for a drift."""
         return getattr(self._usual, "terms", ())
-
-    def _errors(self, errors: Any, x: Any) -> Any:  # type: ignore[override]
-        return math.nan if errors is None and self._with_errors else super()._errors(errors, x)
 
     def _names(self) -> tuple[str, ...]:
         """A drift's own parameters come first, in their usual order."""
@@ -149,8 +147,15 @@ class _Reported(Detail):
         """For hidden terms, that of those which are not smooth."""
         if self.kind == "drift":
             return self._usual.diffusion(self._values)
-        rough = [not state.endswith("_velocity") for state in self._fit.states]
-        return [[float(self._fit.diffusion().diagonal() @ rough)]]
+        return [[float(self._fit.diffusion().diagonal() @ self._rough)]]
+
+    @property
+    def _rough(self) -> list[bool]:
+        return [not state.endswith("_velocity") for state in self._fit.states]
+
+    def diffusion_error(self) -> Correlated:
+        slopes = np.array([self._slopes[name] for name in self._names])
+        return self._fit.summed_diffusion(self._rough, self._names, slopes)
 
     def _unbiased(self, rate: Quantity) -> Quantity:
         """Lower the interval's lower end by the bias of a rate that only noise has shown."""

@@ -129,6 +129,10 @@ class Scheme(Method):
         """Return the time between sequential steps; 0 for every sample."""
         return self.time_scale()
 
+    def _damping(self) -> float | None:
+        """Return for how long a residual holds the drift still, as ``Variation`` has it."""
+        return None
+
     def _excess(self, diffusion: Tensor, area_rate: Tensor | None) -> Tensor:
         """Return Q: per unit time, W ⊗ y holds ½ (∂W/∂x) Q that the drift does not explain."""
         raise NotImplementedError
@@ -209,6 +213,7 @@ class Scheme(Method):
         diffusion = likelihood.raw_diffusion(sums, state, level)
         gram, score = normal_equations(diffusion)
         # Where the correction holds Γ, θ and Γ depend on each other, and a few rounds settle both.
+        pilot = score
         for _ in range(0 if sums.diffusion is not None else 3 if state.slope is not None else 1):
             pilot = linalg.solve(gram + likelihood.pilot_ridge(form, gram), score)
             diffusion = likelihood.residual_diffusion(sums, state, level, tally[:, BLOCKS], pilot)
@@ -225,6 +230,9 @@ class Scheme(Method):
             else Diagnosis(WARMING_UP, self.time_scale())
             for enough, parameters in zip(ready.tolist(), likelihood.collinear(form, gram), strict=True)
         ]
+        likelihood.note_variation(
+            sums, state, level, tally[:, BLOCKS], pilot, diagnoses, self._neighbours, self._damping()
+        )
         return Likelihood(
             diffusion,
             diagnoses,

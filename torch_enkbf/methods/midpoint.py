@@ -45,5 +45,8 @@ class Midpoint(Scheme):
     def _excess(self, diffusion: Tensor, area_rate: Tensor | None) -> Tensor:
         return diffusion
 
+    def _damping(self) -> float:
+        return 0.0
+
     def time_scale(self) -> float:
         return self.step

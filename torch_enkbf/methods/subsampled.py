@@ -37,5 +37,8 @@ class Subsampled(Scheme):
         starts, increments = with_inputs(x[:, :-1], inputs), x[..., : steps.x.shape[-1]].diff(dim=1)
         return left_point(starts, increments, windows.durations, windows.ends, design)
 
+    def _damping(self) -> float:
+        return 1.0
+
     def time_scale(self) -> float:
         return self.step

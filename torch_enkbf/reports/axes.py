@@ -7,7 +7,7 @@ import numpy as np
 
 from streams.printable import printable
 from torch_enkbf.data.labels import Labels
-from torch_enkbf.reports.plotted import Band, Series
+from torch_enkbf.reports.plotted import Band, Series, Spectrum
 from torch_enkbf.reports.wording import calendar_name
 from torch_enkbf.sums.diagnosis import Allan, Scales
 
@@ -68,6 +68,22 @@ def allan(axes: Any, found: Allan, name: str, unit: str | None = None) -> None:
     axes.plot(times, deviation, "o", color=DATA, ms=4, label="data")
     axes.set_ylim(total.min() / 3, 2 * max(total.max(), deviation.max()))
     name_axes(axes, with_unit("time averaged over", unit), f"Allan deviation of {name}")
+    legend(axes)
+
+
+def spectrum(axes: Any, found: Spectrum, x: str, y: str) -> None:
+    """Draw the data's power, and the band in which the fit expects it."""
+    from scipy.special import chdtri
+
+    _, frequencies, power, counts, fit, _ = found
+    axes.loglog(frequencies, power, "o", color=DATA, ms=3.5, label="data", zorder=3)
+    if fit is not None:
+        # Under Hann's window, neighbouring frequencies are correlated by 4/9, and the next by 1/36.
+        dof = 2 * counts**2 / (counts + 8 / 9 * (counts - 1) + np.maximum(counts - 2, 0) / 18)
+        low, high = (fit * chdtri(dof, tail) / dof for tail in (0.975, 0.025))
+        axes.fill_between(frequencies, low, high, color=FIT, alpha=0.15, lw=0)
+        axes.plot(frequencies, fit, color=FIT, label="fit, 95% band")
+    name_axes(axes, x, y)
     legend(axes)
 
 

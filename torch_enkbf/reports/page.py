@@ -78,9 +78,11 @@ def _answer(summary: Summary, reading: Reading) -> list[str]:
     if status == SETTLED and (summary.warnings or reading.warnings):
         kind, name, meaning = "wary", "Settled, with a warning", "Read it before you use these numbers."
     cards = "".join(_card(row, summary) for row in text.headline(summary))
+    own = "".join(_card(text.Row("", *pair, "", ""), summary) for pair in summary.quantities.items())
     command = summary.command and f"<p>The same model in one pass:</p><pre>{escaped(summary.command)}</pre>"
     return [
         f'<section class="verdict {kind}"><p><strong>{name}.</strong> {meaning}</p>{items(said)}</section>',
+        own and f'<section class="cards">{own}</section>',
         "".join(f"<pre>{escaped(line)}</pre>" for line in summary.equation),
         f'<section class="cards">{cards}</section>',
         "".join(f"<p>{escaped(line)}</p>" for line in text.asides(summary) if not line.startswith("...")),

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from torch_enkbf.reports import axes as draw
 from torch_enkbf.reports import text
-from torch_enkbf.reports.plotted import Plotted, Series
+from torch_enkbf.reports.plotted import Plotted, Series, Spectrum
 from torch_enkbf.reports.summary import Summary
 from torch_enkbf.reports.verdict import statuses
-from torch_enkbf.reports.wording import calendar_name, figure, with_unit
+from torch_enkbf.reports.wording import calendar_name, compound, figure, with_unit
 from torch_enkbf.sums.diagnosis import Scales
 
 _MOST_DELAYS, _MOST_CYCLES = 4, 2
@@ -39,21 +39,27 @@ def coordinates(summary: Summary) -> list[str]:
     return names or (["x"] if dim == 1 else [f"x{a}" for a in range(dim)])
 
 
+def measures(summary: Summary) -> list[str]:
+    """Return the same with the data's unit, if that is known."""
+    return [draw.with_unit(name, summary.unit) for name in coordinates(summary)]
+
+
 def topics(summary: Summary, plotted: Plotted, scales: Scales | None, own: list[Topic]) -> list[Topic]:
     """Return those that there is something to draw for, the filter's ``own`` among them, in the order of reading."""
-    names, unit = coordinates(summary), summary.labels.time_unit
-    per = unit and f"/{unit}"
+    names, unit = measures(summary), summary.labels.time_unit
+    speed, spread = (compound(summary.unit, power, unit, 1) for power in (1, 2))
     found = [] if plotted.series is None else _of_series(plotted.series, summary, names)
+    found.append(of_spectra(summary, plotted.spectra, plotted.forced))
     if scales is not None:
         found.append(Topic("The estimate against the delay", _DELAY, _against_delay(summary, scales)))
     drifts = [
-        partial(draw.band, curve=band, x=name, y=draw.with_unit(f"drift of {name}", per), zero=True)
-        for band, name in zip(plotted.drift, names, strict=False)
+        partial(draw.band, curve=band, x=name, y=draw.with_unit(f"drift of {bare}", speed), zero=True)
+        for band, name, bare in zip(plotted.drift, names, coordinates(summary), strict=False)
     ]
     found.append(Topic("The drift", _drift_caption(plotted, summary), drifts))
     found += own
     noises = [
-        partial(draw.band, curve=band, x=name, y=draw.with_unit("diffusion", per), zero=True)
+        partial(draw.band, curve=band, x=name, y=draw.with_unit("diffusion", spread), zero=True)
         for band, name in zip(plotted.noise, names, strict=False)
     ]
     found.append(
@@ -72,6 +78,35 @@ def topics(summary: Summary, plotted: Plotted, scales: Scales | None, own: list[
             )
         )
     return [topic for topic in found if topic.panels]
+
+
+def of_spectra(summary: Summary, spectra: Sequence[Spectrum], forced: bool) -> Topic:
+    """Return the picture of the ``spectra``. The series is ``forced`` if its model depends on the time."""
+    names, unit = coordinates(summary), summary.labels.time_unit
+    frequency = draw.with_unit("frequency", "Hz" if unit == "s" else unit and f"cycles/{unit}")
+    density = summary.unit and compound(summary.unit, 2, *(("Hz", 1) if unit == "s" else (unit, -1)))
+    caption = "How the variance is spread over the frequencies, one-sided."
+    if any(each.fit is not None for each in spectra):
+        caption += " If the model is right, about 95% of the points lie in the band."
+        caption += " The fit leaves out the trend and the cycles, which add to the data's power." * (
+            forced or any(re.search("(trend|cycle):", name) for name in summary.parameters)
+        )
+        caption += (
+            " It describes only what is slower than the delay, so the highest frequencies may depart."
+            * (summary.lag > 0 and summary.kind == "drift" and not summary.states)
+        )
+    if not all(each.even for each in spectra):
+        caption += " The samples are uneven, and joining them by lines lowers the highest frequencies."
+    panels = [
+        partial(
+            draw.spectrum,
+            found=each,
+            x=frequency,
+            y=draw.with_unit(f"power of {names[each.column]}", density),
+        )
+        for each in spectra
+    ]
+    return Topic("The power spectrum", caption, panels, of_record=True)
 
 
 def _of_series(series: Series, summary: Summary, names: list[str]) -> list[Topic]:

@@ -55,6 +55,25 @@ class Band(NamedTuple):
     bins: np.ndarray | None = None
 
 
+class Spectrum(NamedTuple):
+    """The one-sided power spectrum of a ``column``, averaged in bins.
+
+    Attributes:
+        frequencies: The mean of each bin's, in cycles.
+        power: The data's density there.
+        counts: The number of frequencies in each bin.
+        fit: The fitted density, or None.
+        even: Whether the samples were evenly spaced.
+    """
+
+    column: int
+    frequencies: np.ndarray
+    power: np.ndarray
+    counts: np.ndarray
+    fit: np.ndarray | None
+    even: bool
+
+
 class Plotted(NamedTuple):
     """``drift`` and ``noise`` have a band for each coordinate, along that one with the others at a typical state.
 
@@ -71,3 +90,4 @@ class Plotted(NamedTuple):
     binned: int = 0
     tilted: bool = False
     forced: bool = False
+    spectra: tuple[Spectrum, ...] = ()

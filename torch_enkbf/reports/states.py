@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.reports import axes as draw
-from torch_enkbf.reports.panels import Topic, coordinates
+from torch_enkbf.reports.panels import Topic, coordinates, measures
 from torch_enkbf.reports.summary import Summary
 
 _MOST_COLUMNS, _MOST_STATES, _MOST_LAGS = 3, 6, 40
@@ -43,7 +43,7 @@ def topics(summary: Summary, shown: Any) -> list[Topic]:
             f"Each sample, and its prediction from those before it. About 95% should lie in the band.{thinned}"
             + recent
             + part(len(seen), len(columns), "columns"),
-            [curves(shown.expected, j, columns[j], "prediction", shown.y[rows, j]) for j in seen],
+            [curves(shown.expected, j, measures(summary)[j], "prediction", shown.y[rows, j]) for j in seen],
             wide=True,
             of_record=True,
         ),

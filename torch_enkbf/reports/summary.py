@@ -1,6 +1,6 @@
 """One stream's estimate as plain values: all that a table or a page says of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch_enkbf.data.labels import Labels
@@ -18,6 +18,8 @@ class Summary:
         steps: What ``fit`` found and did.
         command: The ``run`` command for the model that it chose.
         equation: The drift that a selection of terms makes, a line for each coordinate.
+        unit: That of the data, if a report was given one.
+        quantities: The user's own, by name, which lead a report.
     """
 
     parameters: dict[str, Quantity]
@@ -45,6 +47,8 @@ class Summary:
     steps: tuple[str, ...]
     command: str | None
     equation: tuple[str, ...]
+    unit: str | None = None
+    quantities: dict[str, Quantity] = field(default_factory=dict)
 
     @property
     def of_terms(self) -> bool:

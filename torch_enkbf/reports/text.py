@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 from streams.printable import printable
 from torch_enkbf.reports.summary import Summary
 from torch_enkbf.reports.verdict import ADVICE, remarks, statuses
-from torch_enkbf.reports.wording import cells, everyday, figure, shown_name, time_of_peak, with_unit
+from torch_enkbf.reports.wording import cells, compound, everyday, figure, shown_name, time_of_peak, with_unit
 from torch_enkbf.sums.diagnosis import WARMING_UP, Quantity
 
 _MOST_PARAMETERS, _MOST_MODES, _MOST_CARDS, _LARGEST_MATRIX = 40, 6, 6, 6
 _MOST_OWN_CARDS = 9
 _DRIFT_TERMS = r"offset|A_\d+_\d+|b_\d+|(f\d+:)?(const|x[\dx^*]*|input:.*|trend:0|cycle:.*:(cos|sin))"
+_CONSTANT = re.compile(r"([fx]\d+:)?(level|offset|const|b_\d+)")
 _FORCING = re.compile(r"(f\d+:)?(trend:\d|cycle:.*)")
 
 
 class Row(NamedTuple):
-    """``name`` is the key in the estimate, and ``label`` how it is printed. ``unit`` omits that of x itself."""
+    """``name`` is the key in the estimate, and ``label`` how it is printed. ``unit`` may omit that of x."""
 
     name: str
     label: str
@@ -51,7 +52,10 @@ def rows(summary: Summary, most: int | None = None) -> list[Row]:
 
 
 def headline(summary: Summary) -> list[Row]:
-    """Return the few rows to show in large type: the time scales of the modes, and else the first of the table."""
+    """Return the few rows to show in large type: the time scales of the modes, and else the first of the table.
+
+    A level, a slope, a wave or a term that may be 0 is left to the table.
+    """
     table, unit = rows(summary), summary.labels.time_unit
     if summary.of_equations:
         states = [Row(name, name, value, "", "at the latest row") for name, value in summary.states.items()]
@@ -75,23 +79,41 @@ def headline(summary: Summary) -> list[Row]:
     main = [row for row in asked if not re.search(r"cycle:[^:]*/", row.name)]  # harmonics are a detail
     if sum(row.name.startswith("noise:") for row in main) > 2:  # and so are the coefficients of a curve
         main = [row for row in main if not row.name.startswith("noise:")]
+    shown = [
+        row
+        for row in main
+        if row.name.endswith(("rate", ":peak")) or not row.quantity.lower <= 0 <= row.quantity.upper
+    ]
+    main = shown if first or shown else [row for row in main if not _CONSTANT.fullmatch(row.name)]
     return [*first, *sorted(main, key=lambda row: row.name not in ("rate", "half_life"))][:_MOST_CARDS]
 
 
 def _unit(name: str, summary: Summary) -> str:
     unit, last = summary.labels.time_unit, name.rpartition(":")[2]
-    if unit is None or name.startswith("noise:"):
+    if name.startswith("noise:"):
         return ""
     if name in summary.derived and last in ("half_life", "peak", "period"):
-        return unit
+        return unit or ""
     power = int(last in ("rate", "friction", "slope", "diffusion"))
     if trend := re.fullmatch(r"(?:f\d+:)?trend:(\d)", name):
         power = int(trend[1]) + (not summary.of_terms)
     elif summary.of_terms:
-        power = 2 if last == "stiffness" else power
+        power = 2 if last in ("stiffness", "force") else power or int("input:" in name)
     elif re.fullmatch(_DRIFT_TERMS, name):
         power = 1
-    return "" if not power else f"/{unit}" + f"^{power}" * (power > 1)
+    own = compound(summary.unit, _power_of_x(name), unit, power)
+    return f"{own} per unit of input" if summary.unit and re.search("input:|steady:", name) else own
+
+
+def _power_of_x(name: str) -> int:
+    """Return that in the unit of a built-in parameter; 0 for a user's own."""
+    if _CONSTANT.fullmatch(name) or re.search(r"(input|steady|trend|cycle):|(^|:)slope$", name):
+        return 1
+    if re.search(r"(^|:)(variance|diffusion(_\d+_\d+)?)$", name):
+        return 2
+    if term := re.fullmatch(r"(?:f\d+:)?(x[\dx^*]*)", name):
+        return 1 - sum(int(factor.partition("^")[2] or 1) for factor in term[1].split("*"))
+    return 0
 
 
 def _note(name: str, value: Quantity, summary: Summary) -> str:
@@ -181,7 +203,7 @@ def facts(summary: Summary) -> dict[str, str]:
     span += f" ({said})" if (said := everyday(summary.time, labels)) else ""
     delay = f", delay {with_unit(figure(summary.lag), unit)}" if summary.lag and summary.stride == 1 else ""
     of = f" of {', '.join(labels.columns[:8])}{', ...' * (len(labels.columns) > 8)}" if labels.columns else ""
-    per = f" /{unit}" if unit and len(summary.diffusion) <= _LARGEST_MATRIX else ""
+    per = f" {compound(summary.unit, 2, unit, 1)}".rstrip() * (len(summary.diffusion) <= _LARGEST_MATRIX)
     found = {
         "mean diffusion" if summary.noise else "diffusion": _matrix(summary.diffusion) + per,
         "samples": f"{summary.samples:,}{of} over {span}{delay}",

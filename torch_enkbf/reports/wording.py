@@ -25,12 +25,28 @@ def cells(quantity: Quantity) -> tuple[str, str, str]:
     digits = min(max(4, 2 + math.ceil(math.log10(abs(mean)) - math.log10(std))), 15) if earned else 4
     low, high = (figure(end, digits) for end in (lower, upper))
     interval = f"[{'-inf' if low == '-' else low}, {'inf' if high == '-' else high}]"
+    # What lies below the last digit of the error is rounding, as in the level of centred data.
+    mean = 0.0 if abs(mean) < 0.005 * std < math.inf and lower < 0 < upper else mean
     return figure(mean, digits), figure(std, 2), interval
 
 
 def with_unit(number: str, unit: str | None) -> str:
     """Return ``3 days`` or ``3 s``."""
     return number if unit is None else f"{number} {unit}{'s' * (unit in _WORDS and number != '1')}"
+
+
+def compound(unit: str | None, power: int, time_unit: str | None, per: int) -> str:
+    """Return the data's ``unit`` to a ``power``, divided ``per`` times by time: ``um^2/s``, or else ``/s``."""
+
+    def raised(name: str, exponent: int) -> str:
+        return name if exponent == 1 else f"{name if name.lstrip('°').isalpha() else f'({name})'}^{exponent}"
+
+    own = raised(unit, power) if unit and power else ""
+    if not per:
+        return own
+    if time_unit is None and not own:
+        return ""
+    return f"{own}{'/' if per > 0 else ' '}{raised(time_unit or 'time', abs(per))}".strip()
 
 
 def everyday(time: float, labels: Labels) -> str:

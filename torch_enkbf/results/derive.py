@@ -7,14 +7,14 @@ interval. So a monotone function of one parameter keeps that one's ends, and a r
 import inspect
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from torch_enkbf.results.linear_drift import Parameters
-from torch_enkbf.sums.diagnosis import Quantity
+from torch_enkbf.sums.diagnosis import Correlated, Quantity
 
 _ROUNDS, _POINTS, _HALVINGS = 30, 17, 60
 _FAR = 1e30  # standard errors, which stand in for an open end
@@ -36,9 +36,14 @@ def _argument(values: np.ndarray) -> torch.Tensor:
 
 
 def derive(
-    fn: Callable[..., Any], names: Sequence[str], theta: Parameters, derived: dict[str, Quantity]
+    fn: Callable[..., Any],
+    names: Sequence[str],
+    theta: Parameters,
+    derived: Mapping[str, Quantity],
+    diffusion: Callable[[], Correlated],
 ) -> Quantity:
-    """Return ``fn`` of the parameters that its arguments name, of one derived quantity, or of the vector θ."""
+    """Return ``fn`` of the parameters and the ``diffusion`` as its arguments name them, of one ``derived`` quantity,
+    or of the vector θ."""
     if not callable(fn):
         raise TypeError(f"derive takes a function, such as lambda rate: 1 / rate, not {fn!r}")
     places = {re.sub(r"\W", "_", name): i for i, name in enumerate(names)}
@@ -49,6 +54,18 @@ def derive(
         if p.name in places or (p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
     ]
     mean, cov, lower, upper = (part.numpy(force=True) for part in theta[:4])
+    if "diffusion" in arguments and "diffusion" not in places:
+        (own, correlation), places["diffusion"] = diffusion(), len(names)
+        with np.errstate(invalid="ignore"):
+            tied = (
+                np.array([correlation.get(name, 0.0) for name in names]) * np.sqrt(cov.diagonal()) * own.std
+            )
+        tied = np.nan_to_num(tied, posinf=0.0, neginf=0.0)
+        cov = np.block([[cov, tied[:, None]], [tied, own.std**2]])
+        mean, lower, upper = np.r_[mean, own.mean], np.r_[lower, own.lower], np.r_[upper, own.upper]
+    if len(arguments) > 1 and "rate" in others:  # the main mode's may be a parameter under another name
+        for i in np.flatnonzero(np.isclose(mean[: len(names)], others["rate"].mean, rtol=1e-9, atol=0)):
+            places.setdefault("rate", int(i))
     if arguments and all(name in places for name in arguments):
         used = [places[name] for name in arguments]
         mean, cov, lower, upper = mean[used], cov[np.ix_(used, used)], lower[used], upper[used]
@@ -58,10 +75,11 @@ def derive(
     elif len(arguments) == 1 and arguments[0] in ("theta", "θ", "th", "p", "params", "parameters"):
         return _range(lambda values: _number(fn(_argument(values))), mean, cov, lower, upper)
     else:
+        alone = [name for name in others if name not in places]
         raise ValueError(
             f"the function's arguments ({', '.join(arguments)}) must be among the parameters "
-            f"({', '.join(list(places)[:20])}), or be theta, the vector of them all"
-            + (f", or be one of {', '.join(others)} alone" if others else "")
+            f"({', '.join(list(places)[: min(len(names), 20)])}) and diffusion, or be theta, the vector of them all"
+            + (f", or be one of {', '.join(alone)} alone" if alone else "")
         )
 
     def named(values: np.ndarray) -> float:
@@ -106,10 +124,13 @@ def _range(fn: Function, mean: np.ndarray, cov: np.ndarray, lower: np.ndarray, u
         """Return θ for a point of the unit ellipsoid, whose ends on each axis are those of the intervals."""
         return mean + z * np.where(z < 0, below, above)
 
-    ends = []
+    # Start from the best end of any one parameter, then turn towards the steepest change. Turning can fail where
+    # intervals are lopsided, so each parameter is also moved alone, as far as its correlations let it.
+    alone = np.diag(np.linalg.pinv(correlation, hermitian=True).diagonal().clip(min=1) ** -0.5)
+    alone *= np.linalg.matrix_rank(correlation, hermitian=True) == np.count_nonzero(std)
+    rows = [*correlation[std > 0], *alone[(std > 0) & (np.count_nonzero(std) > 1)]]
+    starts, ends = [side * row for row in rows for side in (-1, 1)] or [0 * mean], []
     for sign in (-1, 1):
-        # Start from the best end of any one parameter, then turn towards the steepest change.
-        starts = [side * row for row in correlation[std > 0] for side in (-1, 1)] or [0 * mean]
         z = best = max(starts, key=lambda z: np.nan_to_num(sign * defined(placed(z)), nan=-math.inf))
         for _ in range(_ROUNDS if len(starts) > 2 else 0):
             pull = sign * gradient(placed(z)) * np.where(z < 0, below, above)

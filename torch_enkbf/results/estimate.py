@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, overload
@@ -23,12 +23,15 @@ from torch_enkbf.reports.plotted import Plotted
 from torch_enkbf.reports.summary import Summary
 from torch_enkbf.results.bands import plotted_of
 from torch_enkbf.results.derive import derive
+from torch_enkbf.results.diffusion import measured
 from torch_enkbf.results.linear_drift import Parameters, modes_of, steady_state
 from torch_enkbf.results.messages import status_message, warnings_of
 from torch_enkbf.results.skew import Skew, skew_of
 from torch_enkbf.results.snapshot import Snapshot
+from torch_enkbf.results.spectrum import spectra_of
 from torch_enkbf.results.terms import TermsDetail
-from torch_enkbf.sums.diagnosis import STATUSES, UNSETTLED, WARMING_UP, Diagnosis, Quantity
+from torch_enkbf.sums.diagnosis import STATUSES, UNSETTLED, WARMING_UP, Correlated, Diagnosis, Quantity
+from torch_enkbf.sums.likelihood import Variation
 from torch_enkbf.updates.detail import StepDetail
 from torch_enkbf.updates.ensemble import Ensemble
 
@@ -42,13 +45,17 @@ class EstimateWarning(UserWarning):
     """The estimate may mislead: the model has the wrong shape, or parameters cannot be told apart."""
 
 
+class _NoQuantityError(KeyError, ValueError):
+    """Indexing raises the first of these for what an estimate lacks, and ``derive`` the second."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """The parameters as known at one moment. Later updates do not change it.
 
     For a filter with ``batch``, tensors gain a leading axis, numbers become tensors and the rest become
     tuples; ``estimate[i]`` is the estimate of stream i. ``estimate["rate"]`` is any row of the printed
-    table, as a ``Quantity(mean, std, lower, upper)``.
+    table, as a ``Quantity(mean, std, lower, upper)``. For one series, so is ``estimate["diffusion"]``.
 
     Attributes:
         names: The parameters' names.
@@ -257,6 +264,8 @@ class Estimate:
             "command": getattr(self, "command", None),
             "steps": tuple(getattr(self, "steps", ())),
             "equation": tuple(getattr(self, "equation", "").splitlines()),
+            "unit": None,
+            "quantities": {},
         }
         shared = {item.name: getattr(self, item.name) for item in fields(Summary) if item.name not in own}
         return Summary(**own, **shared)  # type: ignore[arg-type]
@@ -268,7 +277,29 @@ class Estimate:
         """Return a batch's quantities as one, whose parts are tensors."""
         return each[0] if self.mean.ndim == 1 else Quantity._make(self.mean.new_tensor(each).T)
 
+    @cached_property
+    def _diffusion(self) -> Correlated:
+        """That of an estimate of one stream."""
+        if (count := self.diffusion.shape[-1]) > 1:
+            raise _NoQuantityError(
+                f"the diffusion has an interval only where there is one state, and here there are {count}; "
+                + (
+                    "derive it from the parameters of the noise"
+                    if self._hidden
+                    else "fit one column, or take the matrix from estimate.diffusion"
+                )
+            )
+        found, value = self._diagnoses[0], float(self.diffusion.detach())
+        if (fitted := found.given("diffusion_error")) is not None:
+            return fitted()
+        if (how := found.detail(Variation)) is None or self._snapshot is None:  # it was given
+            return Correlated(Quantity(value, 0.0, value, value), {})
+        cov = self._parameters.cov.numpy(force=True)
+        return measured(value, how, found.lag, self._snapshot, self.names, cov)
+
     def __contains__(self, name: object) -> bool:
+        if name == "diffusion" and self.diffusion.shape[-1] == 1:
+            return True
         return any(name in lookup.quantities(one._summary) for one in self._streams())
 
     def derive(self, fn: Callable[..., Any]) -> Quantity:
@@ -277,10 +308,17 @@ class Estimate:
         Args:
             fn: Takes the parameters that its arguments name, as ``lambda rate: 1 / rate`` does, or else ``theta``,
                 the vector of them all. In a name, any other sign than a letter or a digit is written ``_``.
+                For one series, ``diffusion`` counts as a parameter.
         """
         return self._one_or_stacked(
             [
-                derive(fn, one.names, one._parameters, lookup.quantities(one._summary))
+                derive(
+                    fn,
+                    one.names,
+                    one._parameters,
+                    lookup.quantities(one._summary),
+                    partial(getattr, one, "_diffusion"),
+                )
                 for one in self._streams()
             ]
         )
@@ -294,17 +332,20 @@ class Estimate:
         """That of an estimate of one stream."""
         snapshot = self._snapshot
         if snapshot is not None and snapshot.plotted is None:
-            snapshot.plotted = plotted_of(snapshot, self._summary, float(self._quantile(0.95)))
+            plotted = plotted_of(snapshot, self._summary, float(self._quantile(0.95)))
+            diffusion, terms = self.diffusion.double().numpy(force=True), self._diagnoses[0].given("spectrum")
+            snapshot.plotted = plotted._replace(spectra=spectra_of(snapshot, diffusion, terms))
         return (snapshot and snapshot.plotted) or Plotted()
 
-    def _topics(self) -> list["Topic"]:
+    def _topics(self, unit: str | None = None) -> list["Topic"]:
         from torch_enkbf.reports import panels
 
         if self.mean.ndim > 1:
             raise TypeError(
                 "a picture is of one stream, and this is the estimate of a batch; use estimate[i]"
             )
-        return panels.topics(self._summary, self._plotted(), self.scales, self._own_topics(self._summary))
+        summary = replace(self._summary, unit=unit)
+        return panels.topics(summary, self._plotted(), self.scales, self._own_topics(summary))
 
     def _own_topics(self, summary: Summary) -> list["Topic"]:
         """Return the pictures that only this kind of filter has, as that ``summary`` labels them."""
@@ -320,12 +361,46 @@ class Estimate:
 
         return panels.sheet(self._topics(), self._summary, pyplot.figure)
 
-    def report(self, path: str | os.PathLike[str], title: str | None = None) -> Path:
-        """Write the answer, whether to trust it, and the pictures as one HTML file, and return its path."""
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        title: str | None = None,
+        *,
+        unit: str | None = None,
+        quantities: Mapping[str, Quantity | Callable[..., Any]] | None = None,
+    ) -> Path:
+        """Write the answer, whether to trust it, and the pictures as one HTML file, and return its path.
+
+        Args:
+            title: The page's heading; by default, the columns' names.
+            unit: That of the data, such as ``"µm"``, for the tables and the axes.
+            quantities: Your own, which lead the page: for each name, a function as ``derive`` takes it, or a
+                ``Quantity``. Write a unit into the name, as in ``"stiffness (pN/µm)"``.
+        """
         from torch_enkbf.reports import page
 
-        topics = self._topics()
-        return page.write(path, title, page.of_estimate(self._summary, topics), self._summary)
+        if not isinstance(unit, str | None):
+            raise TypeError(f"unit must be the name of the data's unit, such as 'mm', not {unit!r}")
+        if not isinstance(quantities, Mapping | None):
+            raise TypeError("quantities must be a dict by name, as in {'time scale': lambda rate: 1 / rate}")
+        topics = self._topics(unit)
+        own = {str(name): self._own_quantity(name, value) for name, value in (quantities or {}).items()}
+        summary = replace(self._summary, unit=unit, quantities=own)
+        return page.write(path, title, page.of_estimate(summary, topics), summary)
+
+    def _own_quantity(self, name: str, value: Any) -> Quantity:
+        if isinstance(value, Quantity):
+            return Quantity(*map(float, value))
+        if not callable(value):
+            raise TypeError(
+                f"the quantity {name!r} must be a function of the parameters, such as lambda rate: 1 / rate, or a "
+                f"Quantity, such as estimate['rate']; not {value!r}"
+            )
+        try:
+            return self.derive(value)
+        except Exception as error:
+            error.add_note(f"in the quantity {name!r}")
+            raise
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's function need not pickle, so what is drawn of it is worked out first."""
@@ -338,6 +413,7 @@ class Estimate:
         ):
             with suppress(Exception):  # it may raise anything, and the numbers matter more than the picture
                 plain.plotted = self._plotted()
+                _ = self._diffusion
         return vars(self) | {"_snapshot": plain}
 
     @overload
@@ -347,6 +423,8 @@ class Estimate:
     def __getitem__(self, key: int) -> "Estimate": ...
 
     def __getitem__(self, key: int | str) -> Any:
+        if key == "diffusion" and key not in self.names:
+            return self._one_or_stacked([one._diffusion.quantity for one in self._streams()])
         if isinstance(key, str):
             return self._one_or_stacked(lookup.named([one._summary for one in self._streams()], key))
         if self.mean.ndim == 1:

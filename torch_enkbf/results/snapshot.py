@@ -4,11 +4,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torch_enkbf.checks.overview import Overview, OverviewState
+from torch_enkbf.data.recent import Recent
 from torch_enkbf.models.base import Model
 from torch_enkbf.models.forcing import Forcing
+from torch_enkbf.numerics.arrays import array
 from torch_enkbf.reports.plotted import Plotted
 from torch_enkbf.results.learned_noise import LearnedNoise
 from torch_enkbf.updates.ensemble import Ensemble
@@ -20,12 +23,27 @@ class Seen(NamedTuple):
     Attributes:
         points: Every ``stride``-th point, ``(streams, n, ...)``.
         start: The time of the first row.
+        step: The typical step.
+        end: The time of the last row.
+        circle: The period of an angle, or None.
     """
 
     points: Tensor
     stride: int
     start: float
     state: OverviewState | None
+    step: float
+    end: float
+    circle: float | None
+    recent: Recent
+
+
+class Stretch(NamedTuple):
+    """Some of a stream: times ``t (n,)``, values ``x (n, d)`` with NaN for a missing one, and inputs ``u``."""
+
+    t: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
 
 
 @dataclass
@@ -36,6 +54,7 @@ class Snapshot:
         streams: For each stream, what its group has seen, and its place there.
         noises: Each stream's learned diffusion, or None.
         model: The drift, if the filter has one.
+        dim: The number of the state's coordinates.
         versions: Count the changes to the model's weights. Once those have moved, its drift is not drawn.
         plotted: The arrays of a single stream, once they are worked out.
     """
@@ -46,6 +65,7 @@ class Snapshot:
     overview: Overview | None
     forcing: Forcing
     model: Model | None
+    dim: int
     versions: list[int] = field(default_factory=list)
     plotted: Plotted | None = None
 
@@ -54,6 +74,27 @@ class Snapshot:
         return replace(
             self, streams=self.streams[one], noises=self.noises[one], ensemble=self.ensemble.of(stream)
         )
+
+    def recent(self) -> Stretch | None:
+        """Return the first stream's latest rows, if any are kept. An angle is unwrapped."""
+        (seen, b), dim = self.streams[0], self.dim
+        if seen.recent.total < 2:
+            return None
+        rows = array(seen.recent.rows()[b])
+        rows = np.where(np.isfinite(rows), rows, np.nan)
+        t, x = np.nan_to_num(rows[:, 0]).cumsum(), rows[:, 1 : 1 + dim]
+        if seen.circle is not None:
+            whole = np.isfinite(x).all(1)
+            x[whole] = np.unwrap(x[whole], period=seen.circle, axis=0)
+        return Stretch(t + (seen.end - t[-1]), x, rows[:, 1 + dim :])
+
+    def spaced(self) -> Stretch | None:
+        """Return samples that are evenly spread over its whole record, with the mean inputs up to each."""
+        seen, b = self.streams[0]
+        if self.overview is None or seen.state is None or seen.state.steps < 2 * seen.state.length:
+            return None
+        points = self.overview.points(seen.state, b, reviewed=False)
+        return Stretch(seen.start + points.t, points.x, self.overview.whole(seen.state, b).u)
 
     def unchanged_model(self) -> Model | None:
         return self.model if self.versions == versions_of(self.model) else None

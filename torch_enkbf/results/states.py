@@ -9,6 +9,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from torch_enkbf.results.spectrum import Linear, spectra
 from torch_enkbf.state_space import intervals, verdict
 from torch_enkbf.state_space.blocks import Progress
 from torch_enkbf.state_space.ladder import Ladder
@@ -16,10 +17,11 @@ from torch_enkbf.state_space.learner import Learner
 from torch_enkbf.state_space.likelihood import members_about
 from torch_enkbf.state_space.rows import filled
 from torch_enkbf.state_space.tracking import Bands, Tracker
-from torch_enkbf.sums.diagnosis import WARMING_UP, Detail, Mode, Quantity, half_life_of
+from torch_enkbf.sums.diagnosis import WARMING_UP, Correlated, Detail, Mode, Quantity, half_life_of
 
 _SHOWN_ROWS = 8192
 _DRAWS = 400
+_FAR = 2.0**100  # a state at which any constant term is lost in rounding
 
 
 class Shown(NamedTuple):
@@ -63,7 +65,7 @@ class StatesDetail(Detail):
         self._rung = ladder.reported()
         self._source: Any = learner, progress, finished.origin
         self.states, self.stride = learner.system.formulas.states, int(self._rung.stride)
-        self.scaling = progress.scaling
+        self.scaling, self._timed = progress.scaling, learner.system.timed
         self.log_likelihood = -math.inf if self._rung.failure[0] else float(self._rung.past.value)
         self.diagnosis = verdict.diagnosis(learner.system, finished, ladder.choice)
         slopes = parameters.slopes(self._rung.z)
@@ -74,7 +76,10 @@ class StatesDetail(Detail):
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's function need not pickle."""
-        lazy = {name: getattr(self, name) for name in ("_ends", "modes", "now", "shown")}
+        lazy = {
+            name: getattr(self, name)
+            for name in ("_ends", "_diffusion_slopes", "_linear", "modes", "now", "shown")
+        }
         return vars(self) | lazy | {"_source": None}
 
     def tracker(self) -> Tracker:
@@ -96,21 +101,71 @@ class StatesDetail(Detail):
         return Shown(rows.t, rows.y, expected, states)
 
     def topics(self, summary: Any) -> list[Any]:
-        from torch_enkbf.reports import states
+        from torch_enkbf.reports import panels, states
 
-        return [] if self.shown is None else states.topics(summary, self.shown)
+        if self.shown is None:
+            return []
+        found = spectra([(self.shown.t, self.shown.y)], self._linear and self._linear.density)
+        return [*states.topics(summary, self.shown), panels.of_spectra(summary, found, self._timed)]
+
+    @cached_property
+    def _linear(self) -> Linear | None:
+        """The equations as matrices, if they are linear and have no inputs; at the latest row, if they vary."""
+        (learner, progress, _), count = self._source, len(self.states)
+        if not (learner.system.linear and self.samples) or learner.system.formulas.inputs:
+            return None
+        values = self._formulas(self.mean, _FAR * np.eye(count + 1, count))
+        slopes = (values[:-1] - values[-1]).T / _FAR
+        drift, readings = slopes[:count], np.split(slopes[2 * count :], 2)[0]
+        own = np.nan_to_num(learner.rows(progress.table[-_SHOWN_ROWS:]).errors) ** 2
+        white = values[-1, -len(readings) :] ** 2 + own.sum(0) / np.count_nonzero(own, 0).clip(1)
+        return Linear(drift, self.diffusion(), readings, white, learner.system.exposure)
 
     def diffusion(self) -> np.ndarray:
         """Return the squares of the states' noises as a diagonal matrix; at the latest row, if they vary."""
+        return np.diag(self._squared_noises(self.mean))
+
+    @cached_property
+    def _diffusion_slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those squares ``(s,)``, and their slopes in z, ``(p, s)``."""
+        (members,), (nudges,) = members_about(self._rung.z[None], self._source[0].system)
+        squares = np.array([self._squared_noises(theta) for theta in self._parameters.values(members)])
+        return squares[0], (squares[1:] - squares[0]) / nudges[:, None]
+
+    def summed_diffusion(self, states: list[bool], names: tuple[str, ...], slopes: np.ndarray) -> Correlated:
+        """Return the diffusion of the sum of some ``states``, beside parameters that have those ``slopes`` in z."""
+        value, own = (part @ np.array(states, float) for part in self._diffusion_slopes)
+        both = np.vstack([own, slopes])
+        cov = both @ self._rung.cov(self._parameters) @ both.T
+        with np.errstate(all="ignore"):
+            correlation = np.nan_to_num(cov[0] / np.sqrt(cov[0, 0] * cov.diagonal()))[1:]
+        quantity = self._quantity(float(value), own)
+        return Correlated(
+            quantity._replace(lower=max(quantity.lower, 0.0)),
+            dict(zip(names, correlation.tolist(), strict=True)),
+        )
+
+    def diffusion_error(self) -> Correlated:
+        slopes = np.diag(self._parameters.slopes(self._rung.z))
+        return self.summed_diffusion([True], tuple(self._parameters.names), slopes)
+
+    def _squared_noises(self, theta: np.ndarray) -> np.ndarray:
+        count = len(self.states)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self._formulas(theta, np.zeros((1, count)))[0, count : 2 * count] ** 2)
+
+    def _formulas(self, theta: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """Return each drift, noise, observation and error at the latest row, with its states moved by ``(n, s)``."""
         (learner, progress, _), count = self._source, len(self.states)
         system, rows = learner.system, learner.rows(progress.table[-learner.opening :])
         point = np.zeros(count + rows.u.shape[1] + system.timed)
         if len(rows.t) and system.dynamics is None:
             inputs = filled(rows.u, rows.dt, "hold")[-1]
             point[:] = [*self.now.mean[0], *inputs, *rows.t[-1:][: system.timed]]
+        variables = np.tile(np.concatenate([point, theta]), (len(moves), 1))
+        variables[:, :count] += moves
         with np.errstate(all="ignore"):
-            squares = system.everything(np.concatenate([point, self.mean])[None])[0, count : 2 * count] ** 2
-        return np.diag(np.nan_to_num(squares))
+            return system.everything(variables)
 
     def _quantile(self, level: float) -> float:
         return float(stdtrit(self.diagnosis.dof, (1 + level) / 2))

@@ -130,6 +130,13 @@ class Allan(NamedTuple):
     terms: dict[str, np.ndarray]
 
 
+class Correlated(NamedTuple):
+    """A ``quantity`` that is no parameter, and the correlation of its error with those of parameters, by name."""
+
+    quantity: Quantity
+    correlation: dict[str, float]
+
+
 class Detail:
     """What one layer or filter has found beyond the ``Diagnosis``. Estimates and reports read it by these names.
 
@@ -142,6 +149,7 @@ class Detail:
         derived: Likewise, further quantities by name.
         noise: The parameters of a learned diffusion, by name.
         bounds: Gives the ends of the parameters' intervals at a level, where they are not those of Student's t.
+        diffusion_error: Gives the diffusion of one series with its error, where a likelihood has fitted it.
         spectrum: Gives the two-sided spectral density of what was fitted, at a frequency in cycles.
         explains_misfit: Whether the status and the advice report a failed residual check, so that no warning need.
     """
@@ -152,6 +160,7 @@ class Detail:
     derived: dict[str, Quantity] | None = None
     noise: dict[str, Quantity] | None = None
     bounds: Callable[[float], tuple[Tensor, Tensor]] | None = None
+    diffusion_error: Callable[[], Correlated] | None = None
     spectrum: Callable[[float], float] | None = None
     explains_misfit = False
 

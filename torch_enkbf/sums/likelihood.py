@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import Array, are_plain, array, converted, detached, library
-from torch_enkbf.sums.diagnosis import Diagnosis
+from torch_enkbf.sums.diagnosis import Detail, Diagnosis
 from torch_enkbf.sums.running import SPAN, Sums, Totals
 
 # Past this, redundant features are shrunk, and rungs are compared in a few directions only.
@@ -49,6 +49,33 @@ class Likelihood:
     ridge: Tensor | None = None
     rough_path: Tensor | None = None
     factors: tuple[Tensor, Tensor] | None = field(default=None, init=False)  # so that ``replace`` drops them
+
+
+@dataclass(frozen=True)
+class Variation(Detail):
+    """How the diffusion of one series was measured: as the squares of blocks' residuals, over their time.
+
+    Attributes:
+        values: The diffusion by the blocks that were used, then by any of twice, four times, ... their length.
+        squares: The same without the neighbours, so that sensor noise inflates it.
+        block: The length of those that were used; 0 for a step.
+        time: The time that they cover. Under forgetting, that of the record that would be as precise.
+        neighbours: Whether twice the product of neighbouring residuals was added.
+        damping: A drift that is held still over a time h hides the share rate·h of the diffusion. This is h in
+            blocks, or None for one step. It is 0 for the trapezoid rule.
+    """
+
+    values: tuple[float, ...]
+    squares: tuple[float, ...]
+    block: float
+    time: float
+    neighbours: bool
+    damping: float | None
+
+
+def as_precise(time: float, half_life: float | None) -> float:
+    """Return (Σw)²/Σw², given the ``time`` Σw of a record whose weights w fade."""
+    return time / max(1 - time * np.log(2) / (2 * (half_life or np.inf)), 0.5)
 
 
 def readable(sums: Sums, state: Totals, streams: slice = slice(None)) -> Totals:
@@ -92,6 +119,33 @@ def residual_diffusion(
     sound = linalg.is_positive(measured + linalg.diagonal_matrix(linalg.is_empty(raw)))
     sound &= blocks >= blocks_for_residuals(sums.layout.width)
     return library(raw).where(sound[:, None, None], measured, raw)
+
+
+def note_variation(
+    sums: Sums,
+    state: Totals,
+    level: np.ndarray,
+    blocks: Array,
+    coefficients: Array,
+    diagnoses: list[Diagnosis],
+    neighbours: bool = True,
+    damping: float | None = 0.0,
+) -> None:
+    """Add to each diagnosis how ``residual_diffusion`` measured it, if that is of one series."""
+    if sums.diffusion is not None or sums.layout.dim > 1:
+        return
+    residual = sums.layout.residual(array(coefficients))[:, None]
+    times = array(state.tally)[:, : sums.levels, SPAN].clip(min=1e-250)
+    noise = array(state.noise)
+    totals = (residual.mT @ noise @ residual)[..., 0, 0]
+    # A smooth drift adds three times as much to the increments' squares with their neighbours as without.
+    plain = array(state.squares)[..., 0, 0] - (noise[..., -1, -1] - totals) / 3
+    values, squares = (totals / times).tolist(), (plain / times).tolist()
+    for b, (found, first, count) in enumerate(zip(diagnoses, level.tolist(), blocks.tolist(), strict=True)):
+        own, time = (tuple(values[b][first:]), tuple(squares[b][first:])), times.item(b, first)
+        found.put(
+            Variation(*own, time / max(count, 1), as_precise(time, sums.half_life), neighbours, damping)
+        )
 
 
 def needs_ridge(form: Parametrisation, gram: Array) -> Array:

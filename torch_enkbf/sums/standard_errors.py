@@ -164,6 +164,7 @@ def likelihood_at(
             diagnoses, dof.tolist(), silent, (~measured).tolist(), collinear, strict=True
         )
     ]
+    likelihood.note_variation(sums, state, level, blocks, fit.coefficients, diagnoses)
     result = Likelihood(tensor(diffusion), diagnoses, tensor(precision), tensor(shift.reshape(-1, count)))
     result.factors = factors
     if form.flat and form.redundant:

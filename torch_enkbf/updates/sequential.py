@@ -11,6 +11,7 @@ from torch_enkbf.methods.base import ENOUGH_WINDOWS, Scheme, Terms
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.recurrence import recur
 from torch_enkbf.sums.diagnosis import SETTLED, WARMING_UP, Diagnosis
+from torch_enkbf.sums.likelihood import Variation, as_precise
 from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.rule import Belief, Rule, RuleState, Setting, piece_size
 
@@ -180,5 +181,11 @@ class Sequential(Rule[Stepped]):
             Diagnosis(SETTLED if enough else WARMING_UP, self.scheme.time_scale())
             for enough in ready.tolist()
         ]
+        if self.setting.diffusion is None and dim == 1:
+            # The drift stays in these squares, which hides as much as holding it still for half a window would.
+            window = max(self.scheme._cadence(), self.scheme.time_scale())
+            how = window, as_precise(time, self.setting.half_life), False, 0.5
+            for found, (value,) in zip(diagnoses, diffusion[:, 0].tolist(), strict=True):
+                found.put(Variation((value,), (value,), *how))
         rough_path = self.scheme._rough_path(diffusion, None if state.area is None else state.area / time)
         return Belief(ensemble, diffusion, diagnoses, rough_path)

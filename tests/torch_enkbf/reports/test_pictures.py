@@ -13,7 +13,7 @@ import torch_enkbf as enkbf
 from tests.torch_enkbf.support import DT, path
 from torch_enkbf import models
 
-OU = models.OrnsteinUhlenbeck()
+OU, POWER = models.OrnsteinUhlenbeck(), "The power spectrum"
 
 
 def joined(source):
@@ -86,9 +86,13 @@ def test_the_drift_of_a_network_that_has_moved_on_is_not_drawn():
 @pytest.mark.parametrize(
     ("build", "dim", "titles"),
     [
-        (lambda: enkbf.EnKBF(OU, dt=DT), 1, ["The data", "The estimate against the delay", "The drift"]),
-        (lambda: enkbf.Modes(["relax"], dt=DT), 1, ["The data", "The modes"]),
-        (lambda: enkbf.SGD(models.Linear(2), dt=DT), 2, ["The data"] * 2 + ["The drift"] * 2),
+        (
+            lambda: enkbf.EnKBF(OU, dt=DT),
+            1,
+            ["The data", POWER, "The estimate against the delay", "The drift"],
+        ),
+        (lambda: enkbf.Modes(["relax"], dt=DT), 1, ["The data", POWER, "The modes"]),
+        (lambda: enkbf.SGD(models.Linear(2), dt=DT), 2, ["The data"] * 2 + [POWER] * 2 + ["The drift"] * 2),
     ],
     ids=["auto", "modes", "descent"],
 )
