@@ -1,17 +1,54 @@
 """Formulas as lists of operations for the interpreter in native/formulas.cpp."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_enkbf.models.user_function import call_user
 from torch_enkbf.numerics.native import loops
 from torch_enkbf.state_space.formula import Function, Node
 
-_CODES = {name: code for code, name in enumerate(loops.OPERATIONS.split())}
+_NAMES = loops.OPERATIONS.split()
+_CODES = {name: code for code, name in enumerate(_NAMES)}
+
+
+def _power(base: Tensor, exponent: Tensor) -> Tensor:
+    """A root of a value of 0 or below is 0, and so is its slope."""
+    flat = (base <= 0) & (exponent > 0) & (exponent != exponent.round())
+    return (base.masked_fill(flat, 1.0) ** exponent).masked_fill(flat, 0.0)
+
+
+_BINARY: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "+": torch.add,
+    "-": torch.sub,
+    "*": torch.mul,
+    "/": torch.div,
+    "**": _power,
+    "min": torch.minimum,
+    "max": torch.maximum,
+}
+
+
+def _value(function: Function, given: list[Tensor], count: int) -> Tensor:
+    """Return what a user's function gives for arguments ``(count,)``: as many values, or one for all."""
+    fn, arguments, place = function
+    try:
+        result = call_user(lambda *own: fn(**dict(zip(arguments, own, strict=True))), *given, owner=fn)
+    except Exception as error:  # the user's code can raise anything
+        raise ValueError(
+            f"{place}: the function failed ({type(error).__name__}: {error}); each of its arguments is a "
+            "tensor of many values, so write it with torch's functions, such as where in place of if"
+        ) from error
+    if result.shape not in ((count,), (count, 1), (), (1,)):
+        raise ValueError(
+            f"{place}: the function must return a value for each of the {count} that its arguments hold, "
+            f"but gave the shape {tuple(result.shape)}"
+        )
+    return result
 
 
 @dataclass(frozen=True)
@@ -22,24 +59,10 @@ class _Calls:
     registers: Mapping[str, int]
 
     def __call__(self, which: int, values: np.ndarray, target: int) -> None:
-        (fn, arguments, place), count = self.functions[which], values.shape[1]
-        given = [torch.from_numpy(values[self.registers[name]]) for name in arguments]
-        try:
-            with torch.no_grad():
-                result = call_user(
-                    lambda *own: fn(**dict(zip(arguments, own, strict=True))), *given, owner=fn
-                )
-        except Exception as error:  # the user's code can raise anything
-            raise ValueError(
-                f"{place}: the function failed ({type(error).__name__}: {error}); each of its arguments is a "
-                "tensor of many values, so write it with torch's functions, such as where in place of if"
-            ) from error
-        if result.shape not in ((), (1,), (count,), (count, 1)):
-            raise ValueError(
-                f"{place}: the function must return a value for each of the {count} that its arguments hold, "
-                f"but gave the shape {tuple(result.shape)}"
-            )
-        values[target] = result.numpy(force=True).ravel()
+        function = self.functions[which]
+        given = [torch.from_numpy(values[self.registers[name]]) for name in function.arguments]
+        with torch.set_grad_enabled(False):
+            values[target] = _value(function, given, values.shape[1]).numpy(force=True).ravel()
 
 
 class Program(NamedTuple):
@@ -64,6 +87,25 @@ class Program(NamedTuple):
             rows = slice(start, start + 4096)
             loops.evaluate_formulas(tuple(self), np.array(variables[rows], order="C"), results[rows])
         return results
+
+    def in_torch(self, variables: Sequence[Tensor], shape: torch.Size) -> list[Tensor]:
+        """Return each formula's values with their graph, for variables that broadcast to that ``shape``."""
+        registers, calls = [*variables, *torch.tensor(self.numbers)], self.calls
+        for code, a, b in self.code.tolist():
+            if (name := _NAMES[code]) == "call":
+                function = calls.functions[a]
+                given = [
+                    registers[calls.registers[key]].expand(shape).flatten() for key in function.arguments
+                ]
+                value = _value(function, given, shape.numel()).flatten().expand(shape.numel()).reshape(shape)
+            elif name == "sqrt":
+                value = _power(registers[a], torch.tensor(0.5))
+            elif name in _BINARY:
+                value = _BINARY[name](registers[a], registers[b])
+            else:
+                value = getattr(torch, name)(registers[a])
+            registers.append(value)
+        return [registers[result].expand(shape) for result in self.results]
 
 
 def compiled(
