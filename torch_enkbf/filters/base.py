@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_enkbf.checks.checks import OVERVIEW, Checks
 from torch_enkbf.data import boundary, validate
@@ -19,10 +19,12 @@ from torch_enkbf.data.labels import Labels
 from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.data.steps import TIMES, Needs
 from torch_enkbf.filters import records, stored
+from torch_enkbf.filters.eager import EagerModule, leave_out, refuse_graphs
 from torch_enkbf.filters.feed import Feeder, Rows
 from torch_enkbf.filters.following import Predictors
 from torch_enkbf.filters.given import Given, errors_of
 from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.filters.timed_cycles import TimedCycles
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import map_tensors
@@ -46,7 +48,7 @@ class _Current:
         return vars(self) | {"groups": groups, "predictors": None}
 
 
-class Filter(nn.Module):
+class Filter(EagerModule):
     """Takes chunks, and keeps the state in float64 whatever the module's dtype, which only its outputs follow.
 
     A subclass gives its accumulators in the ``feeder``, writes ``_belief`` and ``_names``, and calls ``reset`` once it
@@ -60,6 +62,7 @@ class Filter(nn.Module):
     _streams_apart = False  # whether each stream of a batch is a group of its own from the start
     _checks: Checks | None = None  # if set, its overview is among the summaries
     _forcing = Forcing()  # the trend and the cycles, which the pictures draw
+    _timed: TimedCycles | None = None  # set before ``__init__``, if a period depends on the unit of time
     _decision: Any = None  # how the last frame was read
 
     def __init__(
@@ -80,7 +83,7 @@ class Filter(nn.Module):
         feeder.max_gap = None if feeder.max_gap is None else validate.positive("max_gap", feeder.max_gap)
         if feeder.max_repeats is not None:
             feeder.max_repeats = validate.whole("max_repeats", feeder.max_repeats)
-        check_cycle(feeder.needs, self._dt or 0.0)
+        check_cycle(feeder.needs, 0.0 if self._timed else self._dt or 0.0)
         self._feeder = feeder
         self._kind = kind | {"dim": feeder.dim, "alarm": feeder.detector is not None, "batch": self._batch}
         self._dtype, self._device = torch.float64, torch.device("cpu")
@@ -130,11 +133,14 @@ class Filter(nn.Module):
                 f"columns must name the {self.dim} coordinates, but has {len(new.columns)} names"
             )
         fixed = self._dt_in_seconds or any(group.clock.samples for group in self._groups())
+        unit = self._timed.unit if self._timed else unit
         if fixed and unit and new.time_unit not in (None, unit):
             raise ValueError(
                 f"this filter already counts time in {unit}, not in {new.time_unit}; label a new one before it "
                 "takes data, and give its dt as a number"
             )
+        if self._timed and new.time_unit not in (None, unit):
+            self._timed.rebuild(self, new.time_unit)
         self._given_labels, self._current.labels = new.filled(self._given_labels), new.filled(self.labels)
         return self
 
@@ -164,6 +170,7 @@ class Filter(nn.Module):
         with torch.inference_mode(False):
             self._set_groups([self._empty(size) for size in sizes], self._given_labels)
 
+    @leave_out
     def update(self, x: Any, t: Any = None, u: Any = None) -> None:
         """Take samples. A refused chunk leaves the state as it was.
 
@@ -174,6 +181,7 @@ class Filter(nn.Module):
                 either, the index of ``x`` or its column of dates is taken. For the unit of dates, see ``label``.
             u: Their inputs, ``(n, inputs)``, for a model that has some.
         """
+        refuse_graphs()
         current = self._current
         if (buffer := current.buffer) is None or (sample := buffer.read(x, t, u)) is None:
             self._update(self._given(x, t, u))
@@ -225,6 +233,8 @@ class Filter(nn.Module):
             self._current.predictors = predictors.follow([table[0].tolist() for table in tables])
 
     def _feed(self, rows: Rows, labels: Labels) -> None:
+        if self._timed:
+            self._timed.check(labels.time_unit)
         current = self._current
         current.groups, current.labels = self._feeder.feed(current.groups, rows), labels
         current.predictors, clock = None, current.groups[0].clock
@@ -296,7 +306,7 @@ class Filter(nn.Module):
         estimate = self._estimate()
         for found in estimate._diagnoses if warn else ():
             for sentence in warnings_of(found, estimate.names):
-                warnings.warn(sentence, EstimateWarning, stacklevel=2)
+                warnings.warn(sentence, EstimateWarning, stacklevel=3)  # past the wrapper of eager.py
         return estimate
 
     def _belief(self, group: StreamGroup) -> Belief:

@@ -5,6 +5,7 @@ from typing import Any
 from torch_enkbf.checks.alarm import ChangeAlarm
 from torch_enkbf.filters.drift import DriftFilter
 from torch_enkbf.filters.setting import checked_setting
+from torch_enkbf.filters.timed_cycles import TimedCycles
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.base import Method
 from torch_enkbf.models.written import as_model
@@ -66,6 +67,7 @@ class EnKBF(DriftFilter):
         max_repeats: int | None = None,
         keep_graph: bool = False,
     ) -> None:
+        self._timed = TimedCycles.of(EnKBF, locals())
         if innovation not in _INNOVATIONS:
             raise ValueError(f"innovation must be one of {_INNOVATIONS}, not {innovation!r}")
         model = as_model(model)

@@ -15,7 +15,8 @@ from torch_enkbf.data.steps import Needs
 from torch_enkbf.filters.feed import Feeder
 from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.filters.predicting import Predicting, history_of, refused
-from torch_enkbf.models.forcing import Forcing
+from torch_enkbf.filters.timed_cycles import TimedCycles
+from torch_enkbf.models.forcing import Cycles, Forcing
 from torch_enkbf.modes.analysis import Analysis, analyse
 from torch_enkbf.modes.choice import MOST_TERMS
 from torch_enkbf.modes.fit import Terms
@@ -54,7 +55,7 @@ class Modes(Predicting):
             ``"white"`` (independent noise on each sample) and ``"walk"`` (dx = noise). None chooses them.
         dt: The step between samples, for chunks that come without times.
         trend: The degree of a polynomial that is added to the series. Its time counts from the first row.
-        cycles: The periods of waves that are added to it. Their phase counts from t = 0.
+        cycles: The periods of waves that are added to it, as for ``Forced``. Their phase counts from t = 0.
         harmonics: The number of waves for each period P: those of period P, P/2, ...
         half_life: The age, in the stream's time unit, at which data count half.
         batch: That many independent streams; tensors gain a leading axis.
@@ -86,6 +87,8 @@ class Modes(Predicting):
         max_gap: float | None = None,
         max_repeats: int | None = None,
     ) -> None:
+        cycles = Cycles.checked(cycles)
+        self._timed = TimedCycles.of(Modes, locals())
         given, forcing = _checked_terms(terms), Forcing.checked(trend, cycles, harmonics)
         half_life = None if half_life is None else validate.positive("half_life", half_life)
         needs = Needs(time=bool(forcing.names), shortest_cycle=min(forcing.waves.values(), default=None))

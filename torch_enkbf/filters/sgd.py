@@ -6,6 +6,7 @@ from typing import Any
 from torch_enkbf.checks.alarm import ChangeAlarm
 from torch_enkbf.filters.drift import DriftFilter
 from torch_enkbf.filters.setting import checked_setting
+from torch_enkbf.filters.timed_cycles import TimedCycles
 from torch_enkbf.methods.base import Method
 from torch_enkbf.methods.ito import Ito
 from torch_enkbf.models.written import as_model
@@ -41,6 +42,7 @@ class SGD(DriftFilter):
         max_gap: float | None = None,
         keep_graph: bool = False,
     ) -> None:
+        self._timed = TimedCycles.of(SGD, locals())
         model = as_model(model)
         setting = checked_setting(
             model, Ito() if method is None else method, prior, diffusion, half_life, members

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context
 from torch_enkbf.models.base import LinearModel, Model, as_linear
-from torch_enkbf.models.forcing import AddedTerms, Forcing
+from torch_enkbf.models.forcing import AddedTerms, Cycles, Forcing
 from torch_enkbf.models.structure import Centring, LinearForm, Structure
 from torch_enkbf.models.written import as_model
 from torch_enkbf.numerics import linalg
@@ -49,7 +49,8 @@ class Forced(Model):
 
     Args:
         trend: The polynomial's degree. Its time counts from the stream's first row.
-        cycles: The periods, in the stream's time unit. Their phase counts from t = 0.
+        cycles: The periods: numbers in the stream's time unit, durations, or names such as "day", "week" and "year".
+            The last two count in seconds until a filter's ``label`` gives another unit. The phase counts from t = 0.
         harmonics: The number of waves for each period P: those of period P, P/2, ...
         inputs: The names of the columns of ``u``.
         interpolation: What an input does between its rows: "hold" (it acts from its row on; the default),
@@ -75,6 +76,7 @@ class Forced(Model):
         model = as_model(model)
         if isinstance(model, Forced):
             raise ValueError("the model is Forced already; give all trends, cycles and inputs to one Forced")
+        cycles = Cycles.checked(cycles)
         forcing, interpolation = (
             Forcing.checked(trend, cycles, harmonics),
             interpolation_of(hold, interpolation),
@@ -93,7 +95,7 @@ class Forced(Model):
         prefixes = [f"f{a}:" for a in range(model.dim)] if model.dim > 1 else [""]
         self.shared = linear is not None and linear.shared
         super().__init__(model.dim, [*model.names, *(prefix + name for name in added for prefix in prefixes)])
-        self.model, self._forcing = model, forcing
+        self.model, self._forcing, self._cycles = model, forcing, cycles
         self.needs = model.needs._replace(
             time=model.needs.time or bool(added),
             inputs=inputs or model.needs.inputs,
@@ -103,6 +105,22 @@ class Forced(Model):
             shortest_cycle=min(forcing.waves.values(), default=None),
         )
         self._inputs, self._own_constant = len(inputs), bool(constant)
+
+    def _counted_in(self, unit: str | None) -> "Forced":
+        """Return the same drift for times in that unit, with its cycles as plain numbers."""
+        if not any(self._cycles.timed):
+            return self
+        return self._around(self.model, replace(self._forcing, cycles=self._cycles.counted_in(unit)))
+
+    def _around(self, model: Model, forcing: Forcing) -> "Forced":
+        needs = self.needs
+        return Forced(
+            model,
+            **vars(forcing),
+            inputs=needs.inputs[: self._inputs],
+            interpolation=needs.interpolation,
+            feedback=needs.feedback,
+        )
 
     @property
     def _terms(self) -> AddedTerms:
@@ -147,15 +165,8 @@ class Forced(Model):
 
     def _forced_form(self) -> "Forced | None":
         """Return the model's linear form with the same added terms, if it has one."""
-        form, needs = self.model._structure.linear_form.find(), self.needs
-        inputs = needs.inputs[: self._inputs]
-        return form and Forced(
-            form,
-            **vars(self._forcing),
-            inputs=inputs,
-            interpolation=needs.interpolation,
-            feedback=needs.feedback,
-        )
+        form = self.model._structure.linear_form.find()
+        return form and self._around(form, self._forcing)
 
     def _own_parameters(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         count = len(self.model.names)

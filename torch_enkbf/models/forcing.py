@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +11,57 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.data import validate
+from torch_enkbf.data import dates, validate
 from torch_enkbf.data.steps import Context
 from torch_enkbf.numerics.arrays import Array
 
 _HIGHEST_DEGREE = 4  # past this, powers of time are too alike to be told apart
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """Periods as the user gave them: ``values`` in the stream's time unit, or where ``timed`` says so, in seconds."""
+
+    values: tuple[float, ...]
+    timed: tuple[bool, ...]
+
+    @classmethod
+    def checked(cls, cycles: Any) -> "Cycles":
+        """Take one period or several: each a number, a duration, or a name such as ``"day"``."""
+        single = (
+            isinstance(cycles, str) or not isinstance(cycles, Iterable) or getattr(cycles, "ndim", 1) == 0
+        )
+        periods = [cycles] if single else list(cycles)
+        return cls(
+            tuple(validate.positive("each period in cycles", _number(period)) for period in periods),
+            tuple(isinstance(period, str | timedelta | np.timedelta64) for period in periods),
+        )
+
+    def counted_in(self, unit: str | None) -> tuple[float, ...]:
+        """Return the periods in that unit of time."""
+        if any(self.timed) and unit not in dates.SECONDS:
+            known = "is not known" if unit is None else f"is {unit!r}, whose length is not known"
+            raise ValueError(
+                f"a cycle given by name or as a duration needs the unit of the times, which {known}; give "
+                f"time_unit ({', '.join(dates.SECONDS)}) to the filter's label or to fit, or the period as a number"
+            )
+        return tuple(
+            value / dates.SECONDS[str(unit)] if timed else value
+            for value, timed in zip(self.values, self.timed, strict=True)
+        )
+
+
+def _number(period: Any) -> Any:
+    """Return a name or a duration of NumPy's in seconds, and anything else as it is."""
+    if isinstance(period, np.timedelta64):
+        return dates.seconds_since(0.0, np.array(period))
+    if not isinstance(period, str):
+        return period
+    if period not in dates.SECONDS:
+        raise TypeError(
+            f"each period in cycles must be a number, a duration, or a name such as 'day' or 'year', not {period!r}"
+        )
+    return dates.SECONDS[period]
 
 
 @dataclass(frozen=True)
@@ -27,13 +74,8 @@ class Forcing:
 
     @classmethod
     def checked(cls, trend: Any, cycles: Any, harmonics: Any) -> "Forcing":
-        """Build one from a user's arguments. ``cycles`` may be a single period, and periods may be durations."""
-        single = (
-            isinstance(cycles, str) or not isinstance(cycles, Iterable) or getattr(cycles, "ndim", 1) == 0
-        )
-        periods = tuple(
-            validate.positive("each period in cycles", p) for p in ([cycles] if single else cycles)
-        )
+        """Build one from a user's arguments. Names and durations among the ``cycles`` count in seconds."""
+        periods = (cycles if isinstance(cycles, Cycles) else Cycles.checked(cycles)).counted_in("s")
         forcing = cls(
             validate.whole("trend", trend, least=0), periods, validate.whole("harmonics", harmonics)
         )
