@@ -53,6 +53,17 @@ def test_the_network_learns_the_drift():
 
 
 @pytest.mark.long
+def test_the_network_learns_a_force_through_a_hidden_velocity():
+    names = example("hidden_network")
+    acceleration, losses = names["main"]()
+    x = torch.linspace(-1.5, 1.5, 50, dtype=torch.float64)
+    true = names["true_force"](x)
+    assert (acceleration.force(x) - true).norm() < 0.25 * true.norm()
+    assert acceleration.friction.item() == pytest.approx(names["FRICTION"], rel=0.15)
+    assert losses["trained"] - losses["true"] < 0.1 * (losses["untrained"] - losses["true"])
+
+
+@pytest.mark.long
 def test_the_controller_learns_its_plant_through_a_noisy_sensor():
     names = example("controller")
     error, estimate = names["main"](learning=True)
