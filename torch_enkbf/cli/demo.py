@@ -58,7 +58,7 @@ def demo(
             monitors[method] = stack.enter_context(monitor)
             monitor.log(estimates[method])
         progress = stack.enter_context(Progress(quiet=quiet))
-        checks = {method: SpotChecks() for method in filters}
+        checks = {method: SpotChecks(len(filters)) for method in filters}
         for x, t in source:
             for method, filt in filters.items():
                 checks[method].score(filt, monitors[method], x, t)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torch_enkbf.predictions.prediction import Prediction
     from torch_enkbf.reports.panels import Topic
 
+_MOST_STEPS = 10**6
 _RECENT_ROWS = 2000  # that the picture may show before the forecast
 _TABLE_ROWS, _TABLE_COLUMNS = 12, 4
 # The flags for reading that say nothing of another file, or of inputs.
@@ -63,27 +64,37 @@ class Forecast:
     def make(self, filt: Any) -> None:
         """Whatever goes wrong here is a warning, since the estimate is still to be printed."""
         try:
-            self.found = filt.predict(self._horizon) if self._path is None else self._driven(filt)
+            self.found = filt.predict(**self._coming(filt._groups()[0].clock.stamp or 0.0))
         except Exception as error:
             terminal.warn(f"there is no forecast: {error}")
 
-    def _driven(self, filt: Any) -> "Prediction":
-        (u, t), horizon = self._future(), self._horizon
-        now, step = filt._groups()[0].clock.stamp or 0.0, self._source.report.step or 0.0
-        if t is None and len(u) == 1:
-            return filt.predict(horizon, u=u)
-        slack = 1e-6 * step
-        ahead = filt.predict(u=u).t.numpy() if t is None else t
-        rows = (ahead > now + slack) & (ahead <= now + (horizon or math.inf) + slack)
+    def _coming(self, now: float) -> dict[str, Any]:
+        """The times after `now` to predict at, and the inputs there."""
+        import numpy as np
+
+        # The reader's step is a median, so that trading days are followed by whole days.
+        horizon, step = self._horizon or math.inf, self._source.report.step
+        u, t = (None, None) if self._path is None else self._future()
+        held = u is None or (t is None and len(u) == 1 and horizon < math.inf)
+        if t is None:
+            if not step:
+                raise ValueError("the usual step is not known yet")
+            count = max(horizon / step + 1e-6, 1) if u is None or held else len(u)
+            if count > _MOST_STEPS + 1:
+                raise ValueError(f"that is over the limit of {_MOST_STEPS:,} steps; shorten it")
+            t = now + step * np.arange(1, int(count) + 1)
+        if u is None or held:
+            return {"times": t, "u": u}
+        slack = 1e-6 * (step or 0)
+        rows = (t > now + slack) & (t <= now + horizon + slack)
         if not rows.any():
             raise ValueError(
-                f"{self._path} has no row {'within the horizon ' * bool(horizon)}after "
-                f"the last sample, at {self._when([now])[0]}; its times run from "
-                f"{' to '.join(self._when(ahead[[0, -1]]))}"
+                f"{self._path} has no row {'within the horizon ' * (horizon < math.inf)}after the last sample, "
+                f"at {self._when([now])[0]}; its times run from {' to '.join(self._when(t[[0, -1]]))}"
             )
-        if horizon and ahead[-1] < now + horizon - step + slack:
+        if t[-1] + (step or 0) - slack < now + horizon < math.inf:
             terminal.warn(f"the inputs in {self._path} end before the horizon, and so does the forecast")
-        return filt.predict(times=ahead[rows], u=u[rows])
+        return {"times": t[rows], "u": u[rows]}
 
     def _future(self, warn: bool = False) -> _Future:
         """It is read again for the forecast, as a live feed may have outlasted its first rows."""

@@ -63,6 +63,7 @@ def test_the_inputs_to_come_drive_the_forecast(cli, text, flags, t, inflows):
     assert agrees(forecast, np.diff([8, *t]), inflows)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("times", "header", "flags", "later", "shown", "steps"),
     [
@@ -101,6 +102,12 @@ def test_a_reversed_record_is_forecast_towards_the_present(cli):
     assert forecast["t"] == [11, 10] and np.ravel(forecast["mean"]) == pytest.approx(
         LAST * np.exp([-0.5, -1])
     )
+
+
+def test_trading_days_are_followed_by_whole_days(cli):
+    days = [f"2024-01-{day:02}" for day in range(1, 18) if day % 7 not in (6, 0)]
+    forecast = cli("run", tank(days, "date", inputs=False), *RUN, "--forecast", 2, "--json").json["forecast"]
+    assert forecast["dates"] == ["2024-01-18", "2024-01-19"]
 
 
 def test_a_forecast_of_logarithms_is_also_shown_in_the_values(cli):
@@ -162,3 +169,15 @@ def test_the_usual_model_relaxes_to_its_level_and_the_report_draws_that(cli, ou_
     assert forecast["upper"][-1][0] - forecast["lower"][-1][0] == pytest.approx(2 * 1.96 * spread, rel=0.15)
     picture = re.search(r'alt="The forecast" src="[^,]*,([^"]*)', Path("page.html").read_text())[1]
     assert all(label in base64.b64decode(picture) for label in (b"latest data", b"forecast, 95% band"))
+
+
+@pytest.mark.long
+def test_a_building_is_forecast_for_a_day_that_was_held_back(cli, real_data):
+    header, *rows = (real_data / "building_heating.csv").read_text().splitlines(keepends=True)
+    Path("past.csv").write_text("".join([header, *rows[:-24]]))
+    flags = ("--columns", "Ti", "--inputs", "Ta,Ph,Th", *future("".join([header, *rows[-48:]])))
+    forecast = cli("run", "past.csv", *flags, "--no-tensorboard", "--json").json["forecast"]
+    cells = [row.split(",") for row in rows[-25:]]
+    last, *truth = (float(row[header.split(",").index("Ti")]) for row in cells)
+    assert forecast["dates"] == [row[0] for row in cells[1:]]
+    assert np.linalg.norm(np.ravel(forecast["mean"]) - truth) < np.linalg.norm(np.subtract(last, truth))

@@ -82,6 +82,7 @@ def test_every_sample_gets_the_row_that_a_kalman_filter_gives_it(cli, command):
         assert found[name][1:] == pytest.approx(column[1:], abs=1e-6, nan_ok=True), name
 
 
+@pytest.mark.long
 def test_no_row_is_predicted_from_itself_or_from_later_ones(cli, ou_path):
     x, t = (part[:600].copy() for part in ou_path)
     found = []
@@ -131,6 +132,7 @@ def test_a_file_resumes_after_a_kill_and_after_half_a_line(cli):
     assert table()["y_prediction"][1:] == pytest.approx(kalman(VALUES)[0][1:], abs=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("saved", [True, False])
 @pytest.mark.parametrize("again", [0, 15, 20], ids="from row {}".format)
 def test_a_feed_keeps_its_rows_since_the_checkpoint_and_repeats_none(feed, saved, again):
@@ -143,6 +145,7 @@ def test_a_feed_keeps_its_rows_since_the_checkpoint_and_repeats_none(feed, saved
     assert table()["y"].tolist() == VALUES.tolist()
 
 
+@pytest.mark.long
 def test_a_feed_without_stamps_keeps_rows_that_only_look_alike(feed):
     for _ in range(2):
         feed(["1.5\n"] * 5, "--dt", 1, header="y\n")
@@ -150,6 +153,7 @@ def test_a_feed_without_stamps_keeps_rows_that_only_look_alike(feed):
     assert len(table()["y"]) == 10
 
 
+@pytest.mark.long
 def test_a_checkpoint_that_knows_no_predictions_resumes(cli):
     cli("run", data(LINES[:10]), *KNOWN, "--checkpoint", STATE)
     early = STATE.read_bytes()
@@ -159,6 +163,7 @@ def test_a_checkpoint_that_knows_no_predictions_resumes(cli):
     assert table()["y"].tolist() == VALUES[10:].tolist()
 
 
+@pytest.mark.long
 def test_a_pipe_gets_an_unfinished_line_once_it_is_whole(cli):
     flags = (*KNOWN, "--predictions", "-", "--checkpoint", STATE)
     first, second = (cli("run", data(lines), *flags) for lines in ([*LINES[:9], LINES[9].strip()], LINES))
@@ -166,6 +171,7 @@ def test_a_pipe_gets_an_unfinished_line_once_it_is_whole(cli):
     assert [*table(first.out)["y"], *table(second.out)["y"]] == VALUES.tolist()
 
 
+@pytest.mark.long
 def test_a_full_disk_leaves_the_checkpoint_that_leads_to_the_missing_rows(cli, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
