@@ -34,4 +34,4 @@ def test_a_filters_own_pictures_are_logged(tmp_path):
     with enkbf.Monitor(tmp_path) as monitor:
         monitor.log(fed(equations := room(tmp_path), record(equations)).estimate())
     pictures = {tag.removeprefix("pictures/") for tag in read(tmp_path) if tag.startswith("pictures/")}
-    assert pictures == {"fit", "states", "innovations", "innovations_memory"}
+    assert pictures == {"fit", "states", "innovations", "innovations_memory", "power_spectrum"}
