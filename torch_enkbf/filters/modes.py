@@ -159,8 +159,9 @@ class Modes(Predicting):
 
     def _fitted(self, group: StreamGroup, later: list[np.ndarray | None]) -> list[Fitted]:
         fits, pooled = self._analyses()[id(group)], group.rule.tracks > 1
+        samples = min(group.clock.samples, (self._kind["half_life"] or np.inf) / (group.clock.typical or 1.0))
         return [
-            FittedTerms(fit, self._forcing, *history_of(group, b, 1, 0), group.clock.samples, pooled)
+            FittedTerms(fit, self._forcing, *history_of(group, b, 1, 0), samples, pooled)
             for b, fit in enumerate(fits)
         ]
 

@@ -90,6 +90,8 @@ class Predicting(Filter):
         if predictors and buffer and errors is None and (sample := buffer.read(x, t, u)):
             return self._score_one(predictors, predictors.row(*sample, self._dt, self.dim), level)
         given = self._given(x, t, u, errors)
+        if not given.x.shape[1]:
+            return self._of_no_rows(self._column_names)
         tables, bands, densities = given.tables(self._clocks(), self._dt), [], []
         learns = torch.is_grad_enabled() and any(part.requires_grad for part in (given.x, *self.parameters()))
         each = self._predictors(given.x.shape[1] != 1, tables).each
@@ -101,6 +103,11 @@ class Predicting(Filter):
         names, times = given.labels.columns or self._column_names, [table[:, 1] for table in tables]
         return self._prediction(names, times, bands, given.labels, densities)
 
+    def _of_no_rows(self, names: tuple[str, ...]) -> Prediction:
+        none = np.empty((self._batch or 1, 5, 0, len(names)))
+        densities = list(torch.empty(len(none), 0, dtype=torch.float64))
+        return self._prediction(names, none[:, 0, :, 0], none, self.labels, densities)
+
     def _score_one(self, predictors: Predictors, row: list[float], level: float) -> Prediction:
         (bands, density), time = predictors.each[0].one(row, level), np.array(row[1:2], float)
         parts: Any = map(torch.from_numpy, (*bands[:5], density))
@@ -111,14 +118,19 @@ class Predicting(Filter):
     def _score_and_update(self, x: Any, t: Any = None, u: Any = None, errors: Any = None) -> Prediction:
         """Score samples and take them, as if they came one at a time. The result has any hidden states too."""
         given, hidden = self._given(x, t, u, errors), self._hidden_names
+        if not given.x.shape[1]:
+            return replace(
+                self._of_no_rows(self._column_names), _states=self._of_no_rows(hidden) if hidden else None
+            )
         (table,), runs, done = given.tables(self._clocks(), self._dt), list[Any](), 0
-        while done < len(table) or not runs:
+        while done < len(table):
             predictors = self._predictors(False, [table[done : done + 1]])
             rows, kept = slice(done, done + predictors.left), predictors is self._current.predictors
             rows, self._current.predictors = rows if kept else slice(done, done + 1), None
             runs.append(predictors.each[0].run(table[rows], 0.95, move=True, states=bool(hidden)))
             self._update(given.at(rows))
-            if (count := len(table[rows])) and kept:
+            count = len(table[rows])
+            if kept:
                 self._current.predictors = predictors.passed(count, self._groups()[0].clock.stamp or 0.0)
             done += count
         bands, densities, states = zip(*runs, strict=True)
@@ -246,8 +258,8 @@ def _coming(
         times, labels = labels.count(times)
         count = np.shape(times)[-1] if np.ndim(times) else 1
         times = boundary.per_row("times", times, count, batch)
-        if np.isnan(times).any():
-            raise ValueError("times must not be missing")
+        if not count or np.isnan(times).any():
+            raise ValueError("times must be one or more, and none of them missing")
     elif not step:
         raise ValueError("the usual step is not known yet: give the times")
     elif horizon is not None:
@@ -261,6 +273,8 @@ def _coming(
             if batch and len(shape) > 1 and shape[0] == batch and shape[1:] != (inputs,)
             else shape[0]
         )
+    if not count:
+        raise ValueError("u has no rows, so there is nothing to predict")
     if count > _MOST_PREDICTED:
         raise ValueError(f"that is {count:,} rows, and the limit is {_MOST_PREDICTED:,}; give fewer times")
     return count, times, labels

@@ -29,8 +29,7 @@ class TimedCycles:
 
     def check(self, unit: str | None) -> None:
         """Refuse times that are in another unit, or in none that is known."""
-        if unit != self.unit:
-            self.cycles.counted_in(unit)
+        if unit != self.unit and self.cycles.counted_in(unit) != self.cycles.counted_in(self.unit):
             raise ValueError(
                 f"these times are in {unit}, and the filter's cycles count in {self.unit}; call "
                 f"label(time_unit={unit!r}) before it takes data"

@@ -20,10 +20,14 @@ _HIGHEST_DEGREE = 4  # past this, powers of time are too alike to be told apart
 
 @dataclass(frozen=True)
 class Cycles:
-    """Periods as the user gave them: ``values`` in the stream's time unit, or where ``timed`` says so, in seconds."""
+    """Periods as the user gave them: ``values`` in the stream's time unit, or where ``timed`` says so, in seconds.
+
+    Where nothing states the unit, durations count in seconds, as they do everywhere. ``named`` periods need it.
+    """
 
     values: tuple[float, ...]
     timed: tuple[bool, ...]
+    named: bool
 
     @classmethod
     def checked(cls, cycles: Any) -> "Cycles":
@@ -35,10 +39,12 @@ class Cycles:
         return cls(
             tuple(validate.positive("each period in cycles", _number(period)) for period in periods),
             tuple(isinstance(period, str | timedelta | np.timedelta64) for period in periods),
+            any(isinstance(period, str) for period in periods),
         )
 
     def counted_in(self, unit: str | None) -> tuple[float, ...]:
         """Return the periods in that unit of time."""
+        unit = unit or (None if self.named else "s")
         if any(self.timed) and unit not in dates.SECONDS:
             known = "is not known" if unit is None else f"is {unit!r}, whose length is not known"
             raise ValueError(

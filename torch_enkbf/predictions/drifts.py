@@ -142,14 +142,15 @@ class FittedDrift(Timed):
         return super().opened()
 
     def _way(self, rows: Rows, start: int, kind: str) -> tuple[np.ndarray, futures.Way]:
-        """Return the last whole row before each, and the way from there."""
+        """Return the last whole row before each, and the way from there: across a gap, under the mean inputs."""
         before, times = self._last_whole(rows)[0][start:], rows.dt.cumsum()
         spans, course = times[start:] - times[before], way_through(rows, kind, False)[0]
         powers = np.arange(1, course.shape[-1] + 1)
         totals = (course * rows.dt[:, None, None] ** powers / powers).sum(-1).cumsum(0)
-        with np.errstate(all="ignore"):
-            inputs = np.where(spans[:, None] > 0, (totals[start:] - totals[before]) / spans[:, None], 0.0)
-        return before, futures.Way(rows.t[start:] - spans, spans, inputs, self.origin)
+        course, gaps = course[start:], (before < np.arange(start, len(times)) - 1) & (spans > 0)
+        course[gaps] = 0.0
+        course[gaps, :, 0] = (totals[start:] - totals[before])[gaps] / spans[gaps, None]
+        return before, futures.Way(rows.t[start:] - spans, spans, course, self.origin)
 
     @cached_property
     def _rate(self) -> float:
@@ -198,8 +199,7 @@ class FittedDrift(Timed):
         first = tensor(mean + normals(d) @ root.T)
         rows = Rows.split(np.concatenate([context, table]), d)
         course = way_through(rows, kind, False)[0][len(context) :]
-        inputs = (course * (table[:, :1, None] / 2) ** np.arange(course.shape[-1])).sum(-1)
-        way = futures.Way(table[:, 1] - table[:, 0], table[:, 0], inputs, self.origin)
+        way = futures.Way(table[:, 1] - table[:, 0], table[:, 0], course, self.origin)
         theta = self._theta(normals(len(self.errors)))
         for x in futures.drawn(drift, theta, first, way, self._rate, normals):
             yield x + tensor(np.sqrt(self._sensor) * normals(d)) if self._sensor.any() else x
@@ -302,7 +302,7 @@ def from_last_sample(
     way = futures.Way(
         history[-1, 1] + spans.cumsum() - spans,
         spans,
-        np.empty((points, 0)) if u is None else u,
+        np.empty((points, 0, 1)) if u is None else u[..., None],
         drift.origin,
     )
     x = drift.points.new_tensor(values[~np.isnan(values).any(1)][-1]).expand(count, -1)

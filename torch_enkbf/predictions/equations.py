@@ -11,6 +11,7 @@ from torch_enkbf.state_space.kalman import Filtered, Gaussians, Members
 from torch_enkbf.state_space.rows import Rows, Stops, plain_stops, stops_of
 from torch_enkbf.state_space.tracking import Tracker
 
+_FEWEST = 4  # values, beyond those that the parameters and the first states take
 _HISTORY_ROWS = {False: 4096, True: 512}  # by whether a formula is a function, which is slow
 
 
@@ -34,6 +35,11 @@ class FittedEquations(Fitted):
         self.interpolation, self.refines = system.formulas.interpolation, not system.linear
         self.calibrates = bool(len(self._z))
         self.dof = max(fit.samples - len(self._z), 1) if self.calibrates else np.inf
+        # A handful of values may be fitted with no noise at all.
+        self.known = (
+            not 0 < fit.samples < len(self._z) + system.size + _FEWEST
+            or abs(self.errors).max(initial=0) < 0.1
+        )
         members = self._z + self.nudged() @ self.errors
         tracker = Tracker(learner, progress, sizes, fit._rung, members)
         table, whole = tracker.latest(_HISTORY_ROWS[system.has_functions] if self.calibrates else 2)

@@ -44,23 +44,24 @@ class Drift(NamedTuple):
 
 
 class Way(NamedTuple):
-    """Some steps: the ``start`` of each, its ``span`` and its mean ``inputs``. A trend counts from ``origin``."""
+    """Some steps: the ``start`` of each, its ``span`` and the inputs' ``course`` as in ``Stops``."""
 
     start: np.ndarray
     span: np.ndarray
-    inputs: np.ndarray
-    origin: float
+    course: np.ndarray
+    origin: float  # of a trend
 
     def at(self, rows: np.ndarray | slice) -> "Way":
-        return Way(self.start[rows], self.span[rows], self.inputs[rows], self.origin)
+        return Way(self.start[rows], self.span[rows], self.course[rows], self.origin)
 
     def points(self, x: Tensor, model: Model, later: np.ndarray | float = 0.0) -> Tensor:
         """Return states with their context, so much ``later`` than each start."""
         if not model.needs.time:
             return x
-        t = self.start + later
+        t, powers = self.start + later, np.power.outer(later, np.arange(self.course.shape[-1]))
+        inputs = (self.course * powers[..., None, :]).sum(-1)
         return torch.cat(
-            [x, x.new_tensor(np.column_stack([t, t - self.origin, self.inputs])).expand(len(x), -1)], 1
+            [x, x.new_tensor(np.column_stack([t, t - self.origin, inputs])).expand(len(x), -1)], 1
         )
 
 

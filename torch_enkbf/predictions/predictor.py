@@ -141,7 +141,7 @@ class Predictor:
         """
         self.catch_up()
         place, noise, parts, hidden = self._place, self._noise.copy(), [], []
-        for start in range(0, max(len(table), 1), self._piece):
+        for start in range(0, len(table), self._piece):
             own = table[start : start + self._piece]
             found = self._filtered(own, place, states=states)
             parts.append(self._bands(own, found, noise, level))
@@ -173,7 +173,7 @@ class Predictor:
         weight = (1 + inverse_dof) / (variance * (1 - 2 * inverse_dof) + miss**2 * inverse_dof)
         counts = density.new_tensor((bands[FACTOR] > 0) & ~np.isnan(bands[Z]))
         slopes = -weight * miss * graph[0] + (weight * miss**2 - 1) / (2 * variance) * factor * graph[1]
-        total = (counts * slopes).sum(-1)
+        total = slopes.where(counts > 0, 0.0).sum(-1)
         return density + (total - total.detach())
 
     @np.errstate(all="ignore")

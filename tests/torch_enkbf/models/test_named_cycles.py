@@ -59,10 +59,13 @@ def test_names_and_durations(period, days):
 @pytest.mark.parametrize("period", ["day", timedelta(days=1)])
 def test_times_in_an_unknown_or_another_unit_are_refused(build, period):
     filt = build([period], dt=1)
-    with pytest.raises(ValueError, match=r"unit of the times.*time_unit"):
-        filt.update(X, HOURS)
-    with pytest.raises(ValueError, match="unit of the times"):
-        filt.update_increments(np.diff(X), start=X[0])
+    if isinstance(period, str):
+        with pytest.raises(ValueError, match=r"unit of the times.*time_unit"):
+            filt.update(X, HOURS)
+        with pytest.raises(ValueError, match="unit of the times"):
+            filt.update_increments(np.diff(X), start=X[0])
+    else:  # as released, a duration counts in seconds where nothing states a unit
+        assert_same(build([period], dt=3600), build([86400], dt=3600), X)
     with pytest.raises(ValueError, match="'frames', whose length is not known"):
         filt.label(time_unit="frames")
     with pytest.raises(ValueError, match=r"label\(time_unit='h'\)"):
@@ -93,3 +96,8 @@ def test_a_label_keeps_the_module_and_leaves_the_given_model(tmp_path):
     enkbf.load(fresh.label(time_unit="h"), tmp_path / "state.pt")
     for other in (fresh, copy.deepcopy(filt), pickle.loads(pickle.dumps(filt))):
         assert_same(other.label(time_unit="h"), copy.deepcopy(filt), X)
+
+
+def test_fit_counts_a_models_named_cycle_in_its_own_unit():
+    result = enkbf.fit(X, 1.0, model=forced(["day"]), time_unit="h")
+    assert "cycle:24:cos" in result.names
