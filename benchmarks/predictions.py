@@ -29,7 +29,7 @@ RELAXATION = {
     "rippled": 1.6,
     "lorenz": 4.0,
 }
-MOST_ORIGINS = 20
+MOST_ORIGINS = 60
 
 
 def scorecard_path(key, seed):
@@ -78,6 +78,9 @@ def coverage(rows, options, relaxation):
     given = part(0, done)
     filt = enkbf.fit(given.pop("x"), **given, **options).filter
     hits = [[inside(filt.score(**part(done, None)), x[done:])], [], []]
+    # As in a loop over single samples, the parameters are refitted only as the stream grows, which saves most time.
+    kept = filt._predictors
+    filt._predictors = lambda exact=False, later=None: kept(False, later)
     present = np.flatnonzero(~np.isnan(x).any(1))
     for origin in present[
         t[present]
@@ -87,7 +90,9 @@ def coverage(rows, options, relaxation):
         ahead = t[present].searchsorted(t[origin] + relaxation * np.array([0.999, 4.999]))
         if ahead[-1] == len(present):
             break
-        filt.update(**part(done, origin + 1))
+        if origin < done:  # two origins fell in one gap
+            continue
+        filt._score_and_update(**part(done, origin + 1))
         done, later = origin + 1, present[ahead]
         if "errors" in rows:  # the later rows' own errors count, so they are scored with nothing in between
             asked, places = part(done, later[-1] + 1), later - done

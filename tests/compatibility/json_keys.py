@@ -17,6 +17,7 @@ _BY_NAME = ("parameters", "derived", "noise", "skipped")
 _ROWS, _DT = 4000, 0.05
 _RUN = ("--no-tensorboard", "--alarm", "10000", "--diffusion", "power")
 _COMMANDS = [
+    ("run", "--json", "steady.csv", "--no-tensorboard", "--forecast", "1"),
     ("run", "--json", "changing.csv", *_RUN),
     ("run", "--json", "steady.csv", "--no-tensorboard", "--select", "--diffusion", "power"),
     ("run", "--json-lines", "changing.csv", *_RUN),

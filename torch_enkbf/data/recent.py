@@ -1,5 +1,6 @@
 """A stream's latest rows as they came, from which predictions find its present state."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,14 +48,16 @@ class Recent(State):
         while done < x.shape[1]:
             used = (self.total + done) % length
             rows = slice(done, min(done + length - used, x.shape[1]))
-            _write(self.page[:, used : used + rows.stop - done], chunk, rows, stamp)
+            page = self.page.numpy(force=True)
+            _write(page[:, used : used + rows.stop - done], chunk, rows, stamp)
+            self.page = self.page if self.page.is_cpu else self.page.new_tensor(page)
             if (self.total + (done := rows.stop)) % length == 0:
                 self.earlier, self.page = self.page, zeros(x, length, width)
         self.total = total
 
 
-def _write(page: Tensor, chunk: Chunk, rows: slice, stamp: float | None) -> None:
-    (x, t, dt, valid, u), target = chunk, page.numpy(force=True)
+def _write(target: np.ndarray, chunk: Chunk, rows: slice, stamp: float | None) -> None:
+    x, t, dt, valid, u = chunk
     states = slice(1, 1 + x.shape[2])
     if t is None:
         target[..., 0] = dt[rows] if isinstance(dt, np.ndarray) else dt
@@ -66,10 +69,8 @@ def _write(page: Tensor, chunk: Chunk, rows: slice, stamp: float | None) -> None
     if valid is not None:
         target[:, ~valid[rows], states] = np.inf
         target[np.isnan(target)] = np.inf
-    if t is not None and t.dtype.kind == "f":
+    if t is not None and math.isnan(t[rows].sum()):
         target[:, np.isnan(t[rows]), states] = np.inf
-    if not page.is_cpu:
-        page.copy_(torch.from_numpy(target))
 
 
 def gaps_before(t: np.ndarray, start: int, stamp: float | None) -> np.ndarray:
@@ -77,7 +78,7 @@ def gaps_before(t: np.ndarray, start: int, stamp: float | None) -> np.ndarray:
     before = t[start - 1] if start else t[0] if stamp is None else stamp
     gaps = np.empty(len(t) - start)
     gaps[0], gaps[1:] = t[start] - before, t[start + 1 :] - t[start:-1]
-    if np.isnan(gaps.sum()):
+    if math.isnan(gaps.sum()):
         gaps = np.nan_to_num(np.diff(np.fmax.accumulate(np.append(np.nan if stamp is None else stamp, t))))[
             start:
         ]

@@ -158,7 +158,7 @@ class Predicting(Filter):
         if not all(predictor.is_under_way for predictor in each):
             raise ValueError(NOTHING_YET.format("predict"))
         step = self._dt or float(
-            np.median([clock.typical or one.step for clock, one in zip(clocks, each, strict=True)])
+            np.median([one.step or clock.typical for clock, one in zip(clocks, each, strict=True)])
         )
         count, times, labels = _coming(horizon, times, u, each[0].inputs, step, self.labels, self._batch)
         inputs, tables = self._coming_inputs(u, count, each[0].inputs), []

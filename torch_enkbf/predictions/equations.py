@@ -35,11 +35,9 @@ class FittedEquations(Fitted):
         self.interpolation, self.refines = system.formulas.interpolation, not system.linear
         self.calibrates = bool(len(self._z))
         self.dof = max(fit.samples - len(self._z), 1) if self.calibrates else np.inf
-        # A handful of values may be fitted with no noise at all.
-        self.known = (
-            not 0 < fit.samples < len(self._z) + system.size + _FEWEST
-            or abs(self.errors).max(initial=0) < 0.1
-        )
+        # A handful of values may be fitted with no noise at all. Before any, only a user's own guesses say something.
+        few = bool(fit.samples or fit.scaling.size) and fit.samples < len(self._z) + system.size + _FEWEST
+        self.known = not few or abs(self.errors).max(initial=0) < 0.1
         members = self._z + self.nudged() @ self.errors
         tracker = Tracker(learner, progress, sizes, fit._rung, members)
         table, whole = tracker.latest(_HISTORY_ROWS[system.has_functions] if self.calibrates else 2)

@@ -127,12 +127,16 @@ class Fitted:
 
 def independent_errors(cov: np.ndarray, states: int) -> np.ndarray:
     """Return k rows ``(k, p)`` whose outer products add up to ``cov``; for many parameters, on average."""
-    unknown = ~np.isfinite(cov.diagonal())
-    root = linalg.root(np.where(unknown | unknown[:, None], 0.0, cov)) if len(cov) else cov
-    rows, most = root.T + np.diag(_UNKNOWN * unknown), _MOST_IF_WIDE if states > _WIDE else _MOST_ERRORS
-    if len(rows) <= most:
-        return rows
-    return np.random.default_rng(0).choice([-1.0, 1.0], (most, len(rows))) @ rows / np.sqrt(most)
+    known, most = np.isfinite(cov.diagonal()), _MOST_IF_WIDE if states > _WIDE else _MOST_ERRORS
+    rows = (
+        np.eye(len(cov))
+        if len(cov) <= most
+        else np.random.default_rng(0).choice([-1, 1], (most, len(cov))) / most**0.5
+    )
+    if known.any():
+        rows[:, known] = rows[:, known] @ linalg.root(cov if known.all() else cov[np.ix_(known, known)]).T
+    rows[:, ~known] *= _UNKNOWN
+    return rows
 
 
 def context_of(table: np.ndarray, columns: int) -> np.ndarray:
@@ -164,23 +168,23 @@ class Timed(Fitted):
         stops = plain_stops(rows, interpolation, first=first)
         if np.count_nonzero(stops.dt) < len(stops.dt):
             stops.variances[int(not first) :][stops.dt[int(not first) :] == 0] += self.tied
-        trend, periods = self.forcing.trend, self.periods
+        trend, (periods, frequencies, phases) = self.forcing.trend, self._waves
         if not (trend or len(periods)):
             return stops
-        (n, count, order), t = stops.course.shape, rows.t[first:]
-        size = count + trend + 2 * len(periods)
-        course, u = np.zeros((n, size, max(order, trend + 1))), np.empty((n, size))
-        course[:, :count, :order], u[:, :count] = stops.course, stops.u
-        if trend:
-            elapsed, powers = t - self.origin, slice(count, count + trend)
-            u[:, powers] = elapsed[:, None] ** np.arange(1, trend + 1)
-            course[:, powers, : trend + 1] = shifted(
-                np.eye(trend + 1)[None, 1:].repeat(n, 0), elapsed - stops.dt
+        (n, count, order), t = stops.course.shape, rows.t[first:, None]
+        course = np.zeros((n, count + trend + len(periods), max(order, trend + 1)))
+        u = np.cos(np.fmod(t, periods) * frequencies - phases)
+        if count or trend:
+            elapsed, powers = t - self.origin, np.eye(trend + 1)[None, 1:].repeat(n, 0)
+            u, course[:, :count, :order] = (
+                np.hstack([stops.u, elapsed ** np.arange(1, trend + 1), u]),
+                stops.course,
             )
-        angles = np.fmod(t[:, None], periods) * (2 * np.pi / periods)
-        u[:, count + trend :: 2], u[:, count + trend + 1 :: 2] = np.cos(angles), np.sin(angles)
-        return stops._replace(course=course, u=u)
+            course[:, count : count + trend, : trend + 1] = shifted(powers, elapsed[:, 0] - stops.dt)
+        return Stops(stops.dt, course, stops.forgets, stops.y, stops.variances, u, stops.begins)
 
     @cached_property
-    def periods(self) -> np.ndarray:
-        return np.array([*self.forcing.waves.values()])
+    def _waves(self) -> tuple[np.ndarray, ...]:
+        """The period, angular frequency and phase of each cosine and sine."""
+        periods = np.repeat([*self.forcing.waves.values()], 2)
+        return periods, 2 * np.pi / periods, np.arange(len(periods)) % 2 * np.pi / 2

@@ -27,7 +27,7 @@ from torch_enkbf.predictions.fitted import (
 from torch_enkbf.state_space.kalman import Filtered
 
 _AT_ONCE = 2**18  # numbers that the members expect
-_MOST_WAITING = 8  # rows
+_MOST_WAITING = 16  # rows
 _MOST_DRAWN = 1000  # rows, if a path needs more than were asked for
 
 
@@ -78,8 +78,11 @@ class Predictor:
 
     @property
     def step(self) -> float:
-        """The usual time between values; 0 if there have not been two."""
-        return min(column.step for column in self._columns) * (len(self.fitted.history) > 1)
+        """The usual time between rows, or 0: the mean of the steps near their median, as weekends must not count."""
+        steps = np.sort(self.fitted.history[1:, 0])
+        if not len(steps := steps[steps > 0]):
+            return 0.0
+        return float(steps[abs(steps / steps[(len(steps) - 1) // 2] - 1) < 0.1].mean())
 
     @property
     def inputs(self) -> int:
