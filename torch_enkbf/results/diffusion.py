@@ -57,8 +57,9 @@ def measured(
     values = np.array(how.values[: len(lengths)])
 
     # Under the trapezoid rule, a residual and the next hold the drift over three blocks. An instrument that reaches
-    # into that time undoes as much of it, so that without a delay one step is left.
-    spans = np.full(len(lengths), held or (min(3 * block, step + 4 * lag) if how.neighbours else block))
+    # into that time cuts it to twice its own mean age, which is one step if there is no delay.
+    ages = max(step + 3 * lag, 6 * (lag - step))
+    spans = np.full(len(lengths), held or (min(3 * block, ages) if how.neighbours else block))
     ties = _tie(rate, spans)
     # A sensor's variance is the same for all blocks, so any rise is what a rough drift has left.
     jitter = np.minimum.accumulate((np.array(how.squares[: len(lengths)]) - values[0]) * lengths / 2)
@@ -78,7 +79,10 @@ def measured(
         variance += max((values[level + 1] / values[level] - 1) ** 2 - apart[level, level + 1], 0) / 4
     std = math.sqrt(variance)
     reach = std * stdtrit(_LIMITS.dof / max(excess / how.time / variance, 1e-6) ** 2, 0.975)
-    lower, upper = value * np.exp([min(shift - reach, 0), max(shift + reach, 0)])
+    # The sensor's share of the error does not scale with the diffusion, so it is symmetric in that, not in its log.
+    share = max(sensor[level] / variance, 1e-6)
+    low, high = shift + np.log1p(np.maximum(share * reach * np.array([-1, 1]), -1)) / share
+    lower, upper = value * np.exp([min(low, 0), max(high, 0)])
     correlation = np.nan_to_num(ties[level] * (cov @ slopes) / np.sqrt(cov.diagonal()) / std)
     return Correlated(
         Quantity(value, value * std, float(lower), float(upper)),
