@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_enkbf.data import dates, frames, validate
+from torch_enkbf.data import frames, validate
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.filters.modes import Modes
 from torch_enkbf.filters.recipe import FILTER_FIELDS, Recipe
@@ -26,7 +26,7 @@ from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.models import Forced
 from torch_enkbf.models.base import Model
 from torch_enkbf.models.forced import UNSAID, interpolation_of
-from torch_enkbf.models.forcing import Forcing
+from torch_enkbf.models.forcing import Cycles, Forcing
 from torch_enkbf.models.written import as_model
 from torch_enkbf.results.estimate import EstimateWarning
 from torch_enkbf.state_space.equations import Equations
@@ -141,7 +141,10 @@ def fit(
             labels = table.labels
         else:  # a source knows its origin once it has yielded a chunk
             labels = Labels.of_report(data.report) if hasattr(data, "report") else Labels()
-        dim, cycles = x.shape[1] if x.ndim > 1 else 1, _periods(cycles, labels)
+        dim, cycles = (
+            x.shape[1] if x.ndim > 1 else 1,
+            None if cycles is None else Cycles.checked(cycles).counted_in(labels.time_unit),
+        )
         options |= {key: labels.count(options[key])[0] for key in ("half_life", "max_gap") if key in options}
         # Only flags give these as text. Here text stays among the options, for the filter to refuse.
         named = {
@@ -150,7 +153,7 @@ def fit(
         barred = bars is not None and errors is not False
         recipe = Recipe(dim, inputs=inputs, feedback=feedback, errors=barred).with_given(
             {"dt": dt, **options},
-            model=_model(model, dim),
+            model=_model(model._counted_in(labels.time_unit) if isinstance(model, Forced) else model, dim),
             trend=trend,
             cycles=cycles,
             harmonics=harmonics,
@@ -257,22 +260,6 @@ def searchable(recipe: Recipe) -> Recipe:
     elif recipe.kind == "modes" and (unusable := recipe.needing_a_drift):
         raise ValueError(f"hidden modes have no drift, and take no {unusable[0]}; drop it, or the model")
     return recipe
-
-
-def _periods(cycles: Any, labels: Labels) -> list[Any] | None:
-    """Count durations, and names such as ``"year"``, in the stream's time unit."""
-    if cycles is None:
-        return None
-    periods = []
-    for period in [cycles] if np.ndim(cycles) == 0 else cycles:
-        if isinstance(period, str) and period in dates.SECONDS:
-            if labels.unit_seconds is None:
-                raise ValueError(
-                    f"a cycle of a {period} needs the unit of the times; give time_unit, or a number"
-                )
-            period = dates.SECONDS[period] / labels.unit_seconds
-        periods.append(period if isinstance(period, str) else labels.count(period)[0])
-    return periods
 
 
 def _exposure(exposure: Any, labels: Labels) -> float | None:
