@@ -229,11 +229,9 @@ class DriftFilter(Predicting):
         for b, (noise, points) in enumerate(zip(noises, group.thinned.points(), strict=True)):
             history, origin = history_of(group, b, self.dim, len(self.needs.inputs))
             step = clock.typical or self._dt or float(np.median(history[1:, 0]) if len(history) > 1 else 1.0)
-            ensemble, diffusion = belief.ensemble.of(b), belief.diffusion[b]
+            (model, ensemble), diffusion = belief.ensemble.of(b).centred(self.model), belief.diffusion[b]
             noise = noise if noise and noise.known.any() else None
-            found.append(
-                (Drift(self.model, ensemble, diffusion, noise, points, origin, step, samples), history)
-            )
+            found.append((Drift(model, ensemble, diffusion, noise, points, origin, step, samples), history))
         return found
 
     def _fitted(self, group: StreamGroup, later: list[np.ndarray | None]) -> list[Fitted]:
@@ -317,9 +315,7 @@ class DriftFilter(Predicting):
             if not (len(at) and at.isfinite().all()):
                 raise ValueError("x must be one or more finite states")
             parts.append(
-                torch.stack(
-                    potential(self.model, moved_by_errors(ensemble, 0), noise, states[:, 0], at[:, 0])
-                )
+                torch.stack(potential(*moved_by_errors(self.model, ensemble), noise, states[:, 0], at[:, 0]))
             )
         mean, std = torch.stack(parts, 1)[..., None]
         reach = (self._estimate()._quantile(level)[..., None] * std).nan_to_num(0.0, torch.inf)

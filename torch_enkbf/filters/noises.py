@@ -31,11 +31,9 @@ def stream_noises(
     for b, found in enumerate(belief.diagnoses):
         constant = belief.diffusion[b].detach()
         if isinstance(sums, NoiseSums):
-            state, thetas = (
-                take_streams(group.summaries["noise"], slice(b, b + 1)),
-                moved_by_errors(belief.ensemble, b),
-            )
-            noises.append(learn(sums, state, thetas, group.thinned.points()[b], constant, found.lag))
+            state = take_streams(group.summaries["noise"], slice(b, b + 1))
+            drifts = moved_by_errors(sums.model, belief.ensemble.of(b))
+            noises.append(learn(sums, state, drifts, group.thinned.points()[b], constant, found.lag))
             continue
         # Over n blocks of up to two lags, Σ (rₙ² + 2rₙrₙ₋₁) has the relative variance 6/n.
         time = min(

@@ -84,7 +84,7 @@ def with_period_errors(estimate: Estimate, recipe: Recipe, start: float) -> Esti
     bounds = partial(_widened_bounds, estimate, extra.diagonal().sqrt())
     estimate = revised(estimate, Revision(derived, estimate.modes, bounds))
     cov = estimate.cov + extra.to(estimate.cov)
-    ensemble = estimate._ensemble._replace(cov=estimate._ensemble.cov + extra)
+    ensemble = estimate._ensemble._replace(cov=estimate._ensemble.cov + extra, about=None)
     return replace(estimate, cov=cov, std=cov.diagonal().sqrt(), _ensemble=ensemble)
 
 

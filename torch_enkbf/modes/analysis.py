@@ -77,7 +77,7 @@ class Bounds:
 
     def __init__(self, solution: Solution, scale: float, step: float) -> None:
         self._quantities = partial(Quantities, solution, scale, step)
-        self._coefficients = solution.coefficients
+        self.solution, self._coefficients = solution, solution.coefficients
         self.usual = self._quantities(0.95)
         self._found = {0.95: self.usual}
 
@@ -141,9 +141,7 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
     means = np.array(totals) / count
     if decays and coefficients.known.all():
         samples = count / regression.fading
-        derived = {
-            "level": features.level(solution, scale, means, samples, state.tracks)
-        } | derived
+        derived = {"level": features.level(solution, scale, means, samples, state.tracks)} | derived
     if len(modes) == 1 and modes[0].half_life:
         derived["half_life"] = modes[0].half_life
     diagnosis = Diagnosis(

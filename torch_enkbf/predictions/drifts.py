@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_enkbf.data.steps import at_origin
 from torch_enkbf.models.base import drift_at
+from torch_enkbf.models.centred import Centred
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.recurrence import recur
 from torch_enkbf.predictions import futures
@@ -79,6 +80,8 @@ class FittedDrift(Timed):
     @torch.no_grad()
     def members_at(self, errors: np.ndarray) -> Members:
         model, theta, d = self._drift.model, self._theta(errors), self.columns
+        if isinstance(model, Centred):
+            model, theta = model.model, model.reframed(theta)
         sizes = abs(self._centre) + np.sqrt(self._spread)
         x, context = at_origin(theta.new_tensor(self._centre + sizes * np.eye(d + 1, d, -1)), model.needs)
         terms, own = model._structure.terms, len(model.names) - model._structure.added

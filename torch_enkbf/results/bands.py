@@ -70,7 +70,7 @@ def plotted_of(snapshot: Snapshot, summary: Summary, quantile: float) -> Plotted
         and summary.diffusion[0][0] > 0
     ):
         noise = noise or LearnedNoise.flat(points.new_tensor(summary.diffusion), 0.0)
-        mean, std = potential(model, moved_by_errors(ensemble, 0), noise, points[:, 0], lines[0, :, 0])
+        mean, std = potential(*moved_by_errors(model, ensemble), noise, points[:, 0], lines[0, :, 0])
         well = _band(lines[0, :, 0], mean, quantile * std)
         well = well._replace(
             bins=None if series is None else _minus_log_density(series.samples[:, 0], well.x, circle)

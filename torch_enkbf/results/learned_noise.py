@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_enkbf.models.base import Model
 from torch_enkbf.noise import Polynomial, Shape
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
@@ -148,12 +149,17 @@ def take_learned(found: Diagnosis) -> LearnedNoise | None:
 
 @torch.no_grad()
 def learn(
-    sums: NoiseSums, state: NoiseState, thetas: Tensor, points: Tensor, constant: Tensor, lag: float
+    sums: NoiseSums,
+    state: NoiseState,
+    drifts: tuple[Model, Tensor],
+    points: Tensor,
+    constant: Tensor,
+    lag: float,
 ) -> LearnedNoise:
     """Fit one stream's diffusion.
 
     Args:
-        thetas: The drift's parameters, then the same moved by each of their independent standard errors.
+        drifts: A model of the drift, with its parameters and then those moved by each independent error.
         points: Some of the stream's points.
         lag: The time scale below which the drift's method distrusts the data.
     """
@@ -166,7 +172,7 @@ def learn(
         # The drift's own diffusion is measured over the shortest blocks that are no shorter than its lag.
         step = max(float(first.products[0, 0, :, -1, -1].sum()), 1e-300) / tally[0, BLOCKS]
         levels = min(levels, 1 + (max(math.ceil(math.log2(lag / step) - 0.1), 1) if lag > 0 else 0))
-        residuals, missed = map(array, sums.residuals(state, thetas, points))
+        residuals, missed = map(array, sums.residuals(state, *drifts, points))
         features = array(shape._anchored(points[:, :dim], anchor))
         for a, totals in enumerate(state.coordinates.values()):
             products = array(totals.products[0, :levels, : sums.sums.used(totals)])

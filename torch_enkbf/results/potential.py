@@ -11,13 +11,11 @@ from torch_enkbf.updates.ensemble import Ensemble
 _NODES = 2048
 
 
-def moved_by_errors(ensemble: Ensemble, stream: int) -> Tensor:
-    """Return a stream's parameters, then the same moved by each of their independent standard errors."""
-    mean, root = (
-        ensemble.mean[stream].detach(),
-        linalg.root(ensemble.cov[stream].detach().nan_to_num(0.0, 0.0)),
-    )
-    return ensemble.parameters(torch.cat([mean[None], mean + root.T])).detach()
+def moved_by_errors(model: Model, ensemble: Ensemble) -> tuple[Model, Tensor]:
+    """Return a model for one stream's drift, with its parameters and then those moved by each independent error."""
+    model, ensemble = ensemble.centred(model)
+    mean, root = ensemble.mean[0].detach(), linalg.root(ensemble.cov[0].detach().nan_to_num(0.0, 0.0))
+    return model, ensemble.parameters(torch.cat([mean[None], mean + root.T])).detach()
 
 
 def potential(

@@ -15,6 +15,7 @@ from torch_enkbf.updates.ensemble import Ensemble
 
 def drift_band(model: Model, ensemble: Ensemble, points: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and the deviation of the drift at ``points (batch, n, ...)``."""
+    model, ensemble = ensemble.centred(model)
     linear = as_linear(model)
     if linear is None or ensemble.support is not None:
         drifts = drift_at(model, points[:, :, None], ensemble.points()[:, None])

@@ -108,7 +108,10 @@ def select(estimate: Estimate, model: Model, points: Tensor, sensor: Tensor | No
         "equation": _equation(model, groups, dict(zip(kept, mean.tolist(), strict=True)), known),
         "penalty": penalty,
         "_ensemble": ensemble._replace(
-            mean=mean[None], cov=cov[None], members=None if kept else mean.new_empty(1, ensemble.size, 0)
+            about=None,
+            mean=mean[None],
+            cov=cov[None],
+            members=None if kept else mean.new_empty(1, ensemble.size, 0),
         ),
         "_diagnoses": [
             replace(

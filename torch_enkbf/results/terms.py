@@ -72,7 +72,7 @@ def _diffusion_error(found: "Analysis") -> Correlated:
     """The diffusion is the sum of the rough terms' strengths, and gets its interval as their parameters do."""
     if found.bounds is None:
         return Correlated(Quantity(found.diffusion, np.inf, 0.0, np.inf), {})
-    fit, shown, _, rivals = found.bounds._quantities.args[0]
+    fit, shown, _, rivals = found.bounds.solution
 
     def strengths(own: "Fit", values: np.ndarray) -> np.ndarray:
         rough = [

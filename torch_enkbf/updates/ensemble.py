@@ -7,7 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_enkbf.models.base import Model, as_linear
+from torch_enkbf.models.centred import Centred
 from torch_enkbf.numerics import linalg
+from torch_enkbf.updates import posterior
 from torch_enkbf.updates.support import Support
 
 
@@ -28,6 +31,14 @@ def _draws(seed: int, members: int, count: int) -> np.ndarray:
     return basis * np.sign(triangle.diagonal()) * np.sqrt(members - 1)
 
 
+class AboutAnchor(NamedTuple):
+    """The same Gaussian as a ``precision`` and a ``shift``, in the coefficients of the features about an ``anchor``."""
+
+    precision: Tensor
+    shift: Tensor
+    anchor: Tensor
+
+
 class Ensemble(NamedTuple):
     """A Gaussian ``(batch, p)``, ``(batch, p, p)`` in the latent parameters, and the ensemble that stands for it.
 
@@ -40,6 +51,15 @@ class Ensemble(NamedTuple):
     size: int
     seed: int
     members: Tensor | None = None
+    about: AboutAnchor | None = None
+
+    def centred(self, model: Model) -> tuple[Model, "Ensemble"]:
+        """Return a model and its parameters that give the same drifts. Far from the origin, θ has lost their digits."""
+        if self.about is None or (linear := as_linear(model)) is None:
+            return model, self
+        (precision, shift, anchor), order = self.about, model._structure.order
+        mean, cov = posterior.solve(precision, shift, posterior.Coordinates(None, None, order))
+        return Centred(linear, anchor), Ensemble(mean, cov, None, self.size, self.seed)
 
     def latent_points(self) -> Tensor:
         if self.members is not None:
@@ -76,7 +96,8 @@ class Ensemble(NamedTuple):
     def of(self, stream: int) -> "Ensemble":
         one = slice(stream, stream + 1)
         members = None if self.members is None else self.members[one]
-        return self._replace(mean=self.mean[one], cov=self.cov[one], members=members)
+        about = self.about and AboutAnchor._make(part[one] for part in self.about)
+        return self._replace(mean=self.mean[one], cov=self.cov[one], members=members, about=about)
 
     @staticmethod
     def join(ensembles: list["Ensemble"]) -> "Ensemble":
@@ -88,4 +109,10 @@ class Ensemble(NamedTuple):
         members = (
             None if first.members is None else torch.cat([ensemble.latent_points() for ensemble in ensembles])
         )
-        return first._replace(mean=mean, cov=cov, members=members)
+        parts = [ensemble.about for ensemble in ensembles if ensemble.about]
+        about = (
+            AboutAnchor._make(map(torch.cat, zip(*parts, strict=True)))
+            if len(parts) == len(ensembles)
+            else None
+        )
+        return first._replace(mean=mean, cov=cov, members=members, about=about)

@@ -15,6 +15,7 @@ from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.steps import Steps, split
 from torch_enkbf.methods.base import trapezoid
 from torch_enkbf.models.base import Model, as_linear, drift_at
+from torch_enkbf.models.centred import Centred
 from torch_enkbf.models.design import Anchored
 from torch_enkbf.noise import Polynomial, Shape
 from torch_enkbf.numerics import linalg
@@ -210,8 +211,10 @@ class NoiseSums(Accumulator[NoiseState]):
             products = torch.block_diag(rows, one).mT @ theirs.products @ columns
             self.sums.merge(ours, replace(theirs, products=products), None)
 
-    def residuals(self, state: NoiseState, thetas: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return v ``(n, d, size)`` with r = v·z, for one stream's ``thetas (n, p)`` and some of its ``points``.
+    def residuals(
+        self, state: NoiseState, model: Model, thetas: Tensor, points: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return v ``(n, d, size)`` with r = v·z, for a ``model`` at ``thetas (n, p)``, and some ``points``.
 
         The mean square ``(d,)`` of the drift that z cannot express follows.
         """
@@ -219,13 +222,14 @@ class NoiseSums(Accumulator[NoiseState]):
         linear, dim = self.linear, self.model.dim
         if linear is None:
             powers = _CUBIC._anchored(points[:, :dim], state.origin[0, :dim]).transpose(0, 1)
-            drifts = drift_at(self.model, points, thetas[:, None]).nan_to_num(0.0, 0.0, 0.0).permute(2, 1, 0)
+            drifts = drift_at(model, points, thetas[:, None]).nan_to_num(0.0, 0.0, 0.0).permute(2, 1, 0)
             coefficients = linalg.solve(powers.mT @ powers, powers.mT @ drifts).permute(2, 0, 1)
             missed = (drifts[..., :1] - powers @ coefficients[0, ..., None]).square().mean((1, 2))
         else:
             missed, structure = thetas.new_zeros(dim), linear._structure
-            coefficients = thetas[:, np.argsort(structure.order)].unflatten(1, (structure.width, -1))
             if state.anchor is not None:
-                coefficients = structure.centring.frame(-state.anchor) @ coefficients
+                own = model if isinstance(model, Centred) else Centred(linear, 0 * state.anchor)
+                thetas = own.reframed(thetas, state.anchor)
+            coefficients = thetas[:, np.argsort(structure.order)].unflatten(1, (structure.width, -1))
             coefficients = coefficients.mT.expand(-1, dim, -1)
         return torch.nn.functional.pad(-coefficients, (0, 1), value=1.0), missed

@@ -83,10 +83,10 @@ def solve(
 def with_gaussian(
     precision: Tensor, shift: Tensor, coordinates: Coordinates, prior: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """Solve (P₀⁻¹ + G)μ = P₀⁻¹m₀ + g, in the coefficients, where the digits are."""
+    """Return P₀⁻¹ + G and P₀⁻¹m₀ + g, in the coefficients, where the digits are."""
     prior_precision = coordinates.transpose(linalg.inverse(prior[1]))
     shift = shift + (prior_precision @ prior[0][..., None])[..., 0]
-    return solve(precision + coordinates.transpose(prior_precision.mT), shift, coordinates)
+    return precision + coordinates.transpose(prior_precision.mT), shift
 
 
 def with_constrained(

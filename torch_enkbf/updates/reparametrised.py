@@ -27,4 +27,4 @@ def in_own_parameters(belief: Belief, model: Model, points: Tensor) -> Belief:
             growth = (scales.std / scales.std[scales.chosen]).nan_to_num(1.0, 1.0)
             std = growth * cov[b].detach().diagonal().sqrt().cpu()
             found.put(LadderDetail(scales._replace(mean=mean, std=std)))
-    return belief._replace(ensemble=ensemble._replace(mean=(theta + turn) * ~unknown, cov=cov))
+    return belief._replace(ensemble=ensemble._replace(mean=(theta + turn) * ~unknown, cov=cov, about=None))

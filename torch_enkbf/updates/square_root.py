@@ -19,10 +19,11 @@ from torch_enkbf.sums.likelihood import Likelihood, Parametrisation
 from torch_enkbf.sums.running import Totals
 from torch_enkbf.updates import posterior
 from torch_enkbf.updates.coarse_steps import CoarseSteps
-from torch_enkbf.updates.ensemble import Ensemble
+from torch_enkbf.updates.ensemble import AboutAnchor, Ensemble
 from torch_enkbf.updates.rule import Belief, Rule, RuleState, Setting, piece_size
 
 _FIRST_REVIEW = 16
+_MOST_CENTRED = 256  # parameters; for more, solving a second time costs too much
 _FAR = 8.0  # times the state's change since the last review: a distance from the anchor that wastes digits
 
 
@@ -143,23 +144,30 @@ class SquareRoot(Rule[Summed]):
         found = self.setting.method._likelihood(self.sums, state.sums, form)
         if self._coarse:
             found = self._coarse.corrected(found, state.sums, form)
-        mean, cov = self._posterior(state, found)
+        mean, cov, normal = self._posterior(state, found)
         ensemble = Ensemble(
             mean, cov, prior.support if prior else None, self.setting.members, state.carry.seed
         )
+        if normal and self.linear is not None and state.anchor is not None and mean.shape[1] <= _MOST_CENTRED:
+            ensemble = ensemble._replace(about=AboutAnchor(*normal, state.anchor))
         return Belief(ensemble, found.diffusion, found.diagnoses, found.rough_path)
 
-    def _posterior(self, state: Summed, found: Likelihood) -> tuple[Tensor, Tensor]:
+    def _posterior(
+        self, state: Summed, found: Likelihood
+    ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor] | None]:
+        """Return the mean and covariance, and the precision and shift if those are all that it took."""
         prior, precision, shift = self.setting.prior, found.precision, found.shift
         coordinates = posterior.Coordinates(state.frame, None, self._order)
         if prior is None:
             if found.ridge is None:
-                return posterior.solve(precision, shift, coordinates, found.factors)
-            return posterior.solve(precision + torch.diag_embed(found.ridge), shift, coordinates)
+                return *posterior.solve(precision, shift, coordinates, found.factors), (precision, shift)
+            precision = precision + torch.diag_embed(found.ridge)
+            return *posterior.solve(precision, shift, coordinates), (precision, shift)
         moments = prior.moments(shift)
         latent, start = self._latent(state)
         if prior.support is None or latent:
-            mean, cov = posterior.with_gaussian(precision, shift, coordinates, moments)
+            precision, shift = posterior.with_gaussian(precision, shift, coordinates, moments)
+            mean, cov = posterior.solve(precision, shift, coordinates)
         else:
             if self.linear is not None and state.anchor is not None:
                 inverse = self.linear._structure.centring.frame(-state.anchor)
@@ -177,7 +185,7 @@ class SquareRoot(Rule[Summed]):
             if latent and prior.support is not None and (scales := scales_of(diagnosis)) is not None:
                 theta, slope, _ = prior.support.derivatives(scales.mean)
                 diagnosis.put(LadderDetail(scales._replace(mean=theta, std=scales.std * slope.abs())))
-        return mean, cov
+        return mean, cov, None if prior.support else (precision, shift)
 
     def _latent(self, state: Summed) -> tuple[bool, Tensor | None]:
         """Return whether the sums speak of the latent parameters, and where to start looking for their mode."""
