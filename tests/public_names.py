@@ -49,8 +49,11 @@ def _lines(name, value):
         bases = [base for base in value.__mro__ if base.__module__.startswith(_OURS)]
         members = {member for base in bases for member in (*vars(base), *inspect.get_annotations(base))}
         for member in sorted(member for member in members if member[0] != "_" and member != "extra_repr"):
+            method = getattr(value, member, None)
+            if getattr(method, "__qualname__", "").startswith("refused."):  # it only says what to use instead
+                continue
             yield f"{name}.{member}"
-            if inspect.isfunction(method := getattr(value, member, None)):
+            if inspect.isfunction(method):
                 yield from _arguments(f"{name}.{member}", method)
     elif inspect.isfunction(value):
         yield from _arguments(name, value)

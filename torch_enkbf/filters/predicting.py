@@ -248,11 +248,8 @@ def _coming(
     """Return the number of rows that the arguments of ``predict`` ask for, any times of theirs, and the labels."""
     if horizon is not None and times is not None:
         raise ValueError("give horizon or times, not both")
-    if (
-        horizon is None
-        and times is None
-        and getattr(getattr(getattr(u, "index", None), "dtype", None), "kind", "") == "M"
-    ):
+    dated = getattr(getattr(getattr(u, "index", None), "dtype", None), "kind", "") == "M"
+    if horizon is None and times is None and dated and labels.origin is not None:
         times = u.index
     if times is not None:
         times, labels = labels.count(times)
