@@ -25,9 +25,10 @@ from torch_enkbf.models.base import Model, drift_at
 from torch_enkbf.models.forced import Forced
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import take_streams
-from torch_enkbf.predictions.drifts import MOST_COORDINATES, FittedCurve, FittedDrift, from_last_sample
+from torch_enkbf.predictions.curves import FittedCurve
+from torch_enkbf.predictions.drifts import MOST_COORDINATES, FittedDrift
 from torch_enkbf.predictions.fitted import Fitted
-from torch_enkbf.predictions.futures import Drift
+from torch_enkbf.predictions.futures import Drift, from_last_sample
 from torch_enkbf.results import prediction, selection
 from torch_enkbf.results.learned_noise import LearnedNoise, NoiseDetail
 from torch_enkbf.results.potential import moved_by_errors, potential

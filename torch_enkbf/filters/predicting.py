@@ -200,7 +200,7 @@ class Predicting(Filter):
 
     def _futures(self, horizon: float, shape: tuple[int, int], u: Any, seed: int) -> list[np.ndarray]:
         each = self._predictors().each
-        if not all(predictor.is_under_way and predictor.fitted.is_bounded for predictor in each):
+        if not all(predictor.is_under_way and predictor.fitted.has_paths for predictor in each):
             raise ValueError(NOTHING_YET.format("forecast"))
         inputs = self._coming_inputs(u, shape[1], each[0].inputs)
         return [

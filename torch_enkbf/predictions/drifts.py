@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import at_origin
-from torch_enkbf.models.base import drift_at
 from torch_enkbf.models.centred import Centred
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.recurrence import recur
 from torch_enkbf.predictions import futures
 from torch_enkbf.predictions.calibration import clipped, refutes
-from torch_enkbf.predictions.fitted import FACTOR, VARIANCE, Place, Timed, independent_errors
+from torch_enkbf.predictions.fitted import FACTOR, VARIANCE, Place, Timed, independent_errors, is_bounded
 from torch_enkbf.predictions.futures import Drift
 from torch_enkbf.state_space.kalman import Filtered, Gaussians, Members
 from torch_enkbf.state_space.rows import Rows, way_through
@@ -208,6 +207,11 @@ class FittedDrift(Timed):
             yield x + tensor(np.sqrt(self._sensor) * normals(d)) if self._sensor.any() else x
 
     @property
+    def has_paths(self) -> bool:
+        """A column that has never moved has paths too, which stay."""
+        return is_bounded(self.errors)
+
+    @property
     def _is_gaussian(self) -> bool:
         return self._drift.noise is None
 
@@ -239,77 +243,3 @@ class FittedDrift(Timed):
         if (noise := self._drift.noise) is None:
             return values
         return noise.reflected(self._drift.points.new_tensor(values)).numpy(force=True)
-
-
-class FittedCurve(FittedDrift):
-    """A drift of any form. The states are the distance from a *base*: a row's own values if it is whole, and else
-    the flow of the last whole row. The drift moves the base, and its slope over all the data moves that distance."""
-
-    _is_gaussian = False
-
-    @torch.no_grad()
-    def _prepare(self) -> None:
-        d, errors, self._longest = self.columns, self.nudged(), None
-        self._thetas, self._matrix = self._theta(errors), np.zeros((d, d))
-        model, points = self._drift.model, self._drift.points
-        if model.needs.circle is None and len(points) > 4 * d:
-            x = self._seen[:: -(-len(self._seen) // 1024)]
-            at = torch.cat([points.new_tensor(x), points[-1:, d:].expand(len(x), -1)], 1)
-            drifts, scale = drift_at(model, at, self._thetas[0]).numpy(force=True), np.sqrt(self._spread)
-            if np.isfinite(drifts).all():
-                matrix = np.linalg.lstsq((x - x.mean(0)) / scale, drifts)[0].T / scale
-                self._matrix = matrix - max(np.linalg.eigvals(matrix).real.max(), 0) * np.eye(d)
-        dynamics = np.zeros((len(errors), d, d + 2))
-        dynamics[..., :d] = self._matrix
-        self.members = self._members(dynamics, np.zeros_like(dynamics))
-
-    @torch.no_grad()
-    def filtered(
-        self, table: np.ndarray, start: int, before: Gaussians, members: Members | None = None, **wanted: Any
-    ) -> Filtered:
-        model, rows, tensor = self._drift.model, Rows.split(table, self.columns), self._thetas.new_tensor
-        way, y = self._way(rows, start, self.interpolation)[1], rows.y[start:]
-        last = tensor(self._last_whole(rows)[1][start:])
-        flows = self._flows(last, way).numpy(force=True)
-        if circle := model.needs.circle:  # on the value's own turn
-            flows = flows + circle * np.nan_to_num(np.round((y - flows) / circle))
-        base = np.where(np.isnan(y).any(1, keepdims=True), flows, y)
-        stops = self.stops(Rows(rows.dt, rows.t, rows.y, rows.errors, rows.u[:, :0]), start, "hold")
-        # The parameters' errors push for as long as the drift remembers.
-        time = stops.dt / (1 + self._rate * stops.dt / 2)
-        drifts = (
-            drift_at(model, way.points(last, model)[:, None], self._thetas).numpy(force=True).swapaxes(0, 1)
-        )
-        jumps = np.ascontiguousarray(flows - base + np.nan_to_num(drifts - drifts[0]) * time[:, None])
-        loudness = self._loudness(rows, start)
-        found = self.members.run(
-            stops._replace(y=y - base), before, True, loudness=loudness, jumps=jumps, **wanted
-        )
-        found.expected[:, 0] += base
-        return found
-
-    def confined(self, values: np.ndarray) -> np.ndarray:
-        """Angles are wrapped as the data are: from 0 if those are never negative, and else about 0."""
-        if (circle := self._drift.model.needs.circle) is None:
-            return super().confined(values)
-        lowest = circle / -2 * (self._seen < 0).any(0)
-        return (values - lowest) % circle + lowest
-
-
-def from_last_sample(
-    drift: Drift, history: np.ndarray, horizon: float, shape: tuple[int, int], u: np.ndarray | None, seed: int
-) -> np.ndarray:
-    """Draw ``(paths, points, d)`` futures of a drift with too many coordinates for a Kalman filter."""
-    (count, points), model, random = shape, drift.model, np.random.default_rng(seed)
-    values, spans = history[:, 2 : 2 + model.dim], np.full(points, horizon / points)
-    way = futures.Way(
-        history[-1, 1] + spans.cumsum() - spans,
-        spans,
-        np.empty((points, 0, 1)) if u is None else u[..., None],
-        drift.origin,
-    )
-    x = drift.points.new_tensor(values[~np.isnan(values).any(1)][-1]).expand(count, -1)
-    theta = drift.ensemble.sample(x.new_tensor(random.standard_normal((1, count, len(model.names)))))[0]
-    rate = futures.rate_of(model, theta.mean(0), drift.points)
-    drawn = futures.drawn(drift, theta, x, way, rate, lambda size: random.standard_normal((count, size)))
-    return torch.stack(list(drawn), 1).numpy(force=True)

@@ -68,9 +68,9 @@ class Fitted:
         return [0.0] * self.columns
 
     @property
-    def is_bounded(self) -> bool:
-        """Whether something is known of every parameter."""
-        return bool(abs(self.errors).max(initial=0) < _UNKNOWN**0.9)
+    def has_paths(self) -> bool:
+        """Whether enough is known to draw some."""
+        return bool(np.all(self.known)) and is_bounded(self.errors)
 
     def nudged(self) -> np.ndarray:
         """Return how far the ``members`` lie from the estimate, in each of its errors."""
@@ -137,6 +137,11 @@ def independent_errors(cov: np.ndarray, states: int) -> np.ndarray:
         rows[:, known] = rows[:, known] @ linalg.root(cov if known.all() else cov[np.ix_(known, known)]).T
     rows[:, ~known] *= _UNKNOWN
     return rows
+
+
+def is_bounded(errors: np.ndarray) -> bool:
+    """Whether something is known of every parameter."""
+    return bool(abs(errors).max(initial=0) < _UNKNOWN**0.9)
 
 
 def context_of(table: np.ndarray, columns: int) -> np.ndarray:

@@ -156,3 +156,22 @@ def between(times: np.ndarray, known: np.ndarray, found: np.ndarray) -> np.ndarr
     mean, *widths = np.apply_along_axis(lambda values: np.interp(times, known, values), 1, widths)
     std, below, above = np.sign(widths) * np.sqrt(np.abs(widths))
     return np.stack([mean, std, mean + below, mean + above])
+
+
+def from_last_sample(
+    drift: Drift, history: np.ndarray, horizon: float, shape: tuple[int, int], u: np.ndarray | None, seed: int
+) -> np.ndarray:
+    """Draw ``(paths, points, d)`` futures of a drift with too many coordinates for a Kalman filter."""
+    (count, points), model, random = shape, drift.model, np.random.default_rng(seed)
+    values, spans = history[:, 2 : 2 + model.dim], np.full(points, horizon / points)
+    way = Way(
+        history[-1, 1] + spans.cumsum() - spans,
+        spans,
+        np.empty((points, 0, 1)) if u is None else u[..., None],
+        drift.origin,
+    )
+    x = drift.points.new_tensor(values[~np.isnan(values).any(1)][-1]).expand(count, -1)
+    theta = drift.ensemble.sample(x.new_tensor(random.standard_normal((1, count, len(model.names)))))[0]
+    rate = rate_of(model, theta.mean(0), drift.points)
+    paths = drawn(drift, theta, x, way, rate, lambda size: random.standard_normal((count, size)))
+    return torch.stack(list(paths), 1).numpy(force=True)

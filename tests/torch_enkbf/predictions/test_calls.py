@@ -126,3 +126,11 @@ def test_the_recent_rows_are_the_last_ones_whatever_the_chunks(cuts):
         if stop > start:
             recent.extend(Chunk(x[:, start:stop], t[start:stop], None), t[start - 1] if start else None)
     assert_allclose(recent.rows()[0], np.column_stack([np.diff(t)[6143:], np.arange(6144, 9500)]))
+
+
+@pytest.mark.parametrize("kind", ["modes", "equations"])
+def test_a_handful_of_samples_give_no_band_and_no_futures(kind):
+    filt = fed(FILTERS[kind](), path(1, 4))
+    assert filt.predict().std == np.inf
+    with pytest.raises(ValueError, match="nothing to forecast"):
+        filt.forecast(1)
