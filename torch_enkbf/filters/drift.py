@@ -17,14 +17,13 @@ from torch_enkbf.data.steps import TIMES
 from torch_enkbf.data.timing import OUTAGE_STEPS
 from torch_enkbf.filters.feed import Feeder
 from torch_enkbf.filters.group import StreamGroup
-from torch_enkbf.filters.noises import sensor_noise, stream_noises
+from torch_enkbf.filters.noises import stream_noises
 from torch_enkbf.filters.predicting import NOTHING_YET, Predicting, history_of, refused
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.models.base import Model, drift_at
 from torch_enkbf.models.forced import Forced
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.state import take_streams
 from torch_enkbf.predictions.curves import FittedCurve
 from torch_enkbf.predictions.drifts import MOST_COORDINATES, FittedDrift
 from torch_enkbf.predictions.fitted import Fitted
@@ -32,7 +31,9 @@ from torch_enkbf.predictions.futures import Drift, from_last_sample
 from torch_enkbf.results import prediction, selection
 from torch_enkbf.results.learned_noise import LearnedNoise, NoiseDetail
 from torch_enkbf.results.potential import moved_by_errors, potential
+from torch_enkbf.results.skew import unbiased
 from torch_enkbf.sums.diagnosis import WARMING_UP
+from torch_enkbf.updates.detail import StepDetail
 from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.noise_sums import NoiseSums
 from torch_enkbf.updates.reparametrised import in_own_parameters
@@ -228,11 +229,14 @@ class DriftFilter(Predicting):
         noises: Any = self._learned(group, belief) or [None] * group.streams
         samples = clock.samples if self._rule.setting.diffusion is None else math.inf
         for b, (noise, points) in enumerate(zip(noises, group.thinned.points(), strict=True)):
-            history, origin = history_of(group, b, self.dim, len(self.needs.inputs))
+            history, origin = history_of(group, b, self.dim, len(self.needs.inputs), self._kind["half_life"])
             step = clock.typical or self._dt or float(np.median(history[1:, 0]) if len(history) > 1 else 1.0)
             (model, ensemble), diffusion = belief.ensemble.of(b).centred(self.model), belief.diffusion[b]
+            ensemble = unbiased(model, ensemble, (own := belief.diagnoses[b]).detail(StepDetail))
             noise = noise if noise and noise.known.any() else None
-            found.append((Drift(model, ensemble, diffusion, noise, points, origin, step, samples), history))
+            found.append(
+                (Drift(model, ensemble, diffusion, noise, points, origin, step, samples, own.lag), history)
+            )
         return found
 
     def _fitted(self, group: StreamGroup, later: list[np.ndarray | None]) -> list[Fitted]:
@@ -346,10 +350,9 @@ class DriftFilter(Predicting):
             raise ValueError(f"risk is a chance between 0 and 1, not {risk}")
         estimate, chosen = self._estimate(), list[selection.Selection]()
         for group in self._groups():
-            for b, points in enumerate(group.thinned.points()):
+            for points in group.thinned.points():
                 own = estimate if self._batch is None else estimate[len(chosen)]
-                sensor = sensor_noise(self.model, take_streams(group.rule, slice(b, b + 1)), own)
-                chosen.append(selection.select(own, self.model, points, sensor, risk))
+                chosen.append(selection.select(own, self.model, points, risk))
         return chosen[0] if self._batch is None else tuple(chosen)
 
     @torch.no_grad()

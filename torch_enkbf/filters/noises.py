@@ -1,19 +1,13 @@
-"""The noise that the state of a drift's filter shows: each stream's diffusion, and its sensor's."""
+"""The noise that the state of a drift's filter shows: each stream's diffusion."""
 
 import math
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-
 from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.models.base import Model
-from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import take_streams
 from torch_enkbf.results.learned_noise import LearnedNoise, learn
 from torch_enkbf.results.potential import moved_by_errors
-from torch_enkbf.sums.running import BLOCKS
 from torch_enkbf.updates.noise_sums import NoiseSums
 from torch_enkbf.updates.rule import Belief, Rule
 
@@ -42,16 +36,3 @@ def stream_noises(
         error = math.sqrt(6 * max(2 * found.lag, group.clock.typical) / time) if time > 0 else math.inf
         noises.append(LearnedNoise.flat(constant, error if setting.diffusion is None else 0.0))
     return noises
-
-
-def sensor_noise(model: Model, state: Any, estimate: Any) -> Tensor | None:
-    """Return the variance of a polynomial's white sensor noise, −mean (xₙ − xₙ₋₁) rₙ, from Auto's first rungs."""
-    structure = model._structure
-    if not (estimate.checked and estimate.lag > 0 and structure.constant == 0):
-        return None
-    coefficients = estimate._ensemble.mean[0, np.argsort(structure.order)].view(structure.width, model.dim)
-    anchored = structure.centring.frame(-state.anchor)[0] @ coefficients
-    residual = torch.cat([-anchored, linalg.identity(coefficients)])
-    rungs = state.sums.products[0, :2].sum(1) / state.sums.tally[0, :2, BLOCKS, None, None]
-    rows = ((rungs[1] - rungs[0]) @ residual)[1 : model.dim + 1]
-    return rows.diagonal().clamp(min=0) if len(rows) == model.dim else None

@@ -94,6 +94,16 @@ class Method:
     def _likelihood(self, sums: Sums, state: Totals, form: Parametrisation) -> Likelihood:
         raise NotImplementedError
 
+    def _sensor_noise(
+        self, sums: Sums, state: Totals, coefficients: Tensor, states: slice
+    ) -> tuple[Tensor, Tensor] | None:
+        """Return the variance ``(batch, d)`` of white sensor noise and its error, or None if the sums do not tell.
+
+        Such noise enters two successive increments with opposite signs, so its variance is minus their mean product.
+        ``coefficients`` are those fitted to shared features, among which ``states`` are the coordinates.
+        """
+        return None
+
     def _features_in(self, sums: Sums, carry: Carry) -> list[Tensor] | None:
         """Return views ``(batch, ..., rows)`` of all features that ``carry`` holds, or None if that is not known."""
         return None

@@ -11,6 +11,7 @@ from torch_enkbf.data.steps import Steps
 from torch_enkbf.data.windows import Carry, Windows, earlier
 from torch_enkbf.methods.base import ENOUGH_WINDOWS, Scheme, Terms, trapezoid
 from torch_enkbf.models.design import Design
+from torch_enkbf.numerics import linalg
 from torch_enkbf.sums import standard_errors
 from torch_enkbf.sums.diagnosis import SETTLED, WARMING_UP, Diagnosis
 from torch_enkbf.sums.layout import Layout
@@ -73,6 +74,22 @@ class Delayed(Scheme):
         ]
         level = np.zeros(len(blocks), int)
         return standard_errors.likelihood_at(sums, state, form, level + 1, level, blocks, diagnoses)
+
+    def _sensor_noise(
+        self, sums: Sums, state: Totals, coefficients: Tensor, states: slice
+    ) -> tuple[Tensor, Tensor] | None:
+        if sums.diffusion is not None:
+            return None
+        # The noise sums hold rₙ² + 2rₙrₙ₋₁ for the blocks' residuals r = y − f, and rung 0 gives r² = y² − f(y + r).
+        residual, blocks = sums.layout.residual(coefficients), state.tally[:, 0, BLOCKS, None]
+        own = (
+            coefficients.mT
+            @ state.products[:, 0].sum(1)
+            * (state.tally[:, 0, COVERED, None] / blocks)[..., None]
+        )
+        squares = linalg.diagonal(state.squares[:, 0] - own[..., sums.layout.rows :] - own @ residual)
+        both = linalg.diagonal(residual.mT @ state.noise[:, 0] @ residual)
+        return (squares - both) / (2 * blocks), squares.abs() / blocks**1.5
 
     def time_scale(self) -> float:
         return self.lag

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context
 from torch_enkbf.models.base import LinearModel, check_size
-from torch_enkbf.models.structure import AboutFirstState, Structure
+from torch_enkbf.models.structure import AboutFirstState, Blur, Structure
 
 
 def _name(factors: tuple[int, ...], dim: int) -> str:
@@ -57,12 +58,34 @@ class Polynomial(LinearModel):
 
     def _describe(self) -> Structure:
         structure = replace(super()._describe(), linear_in_x=self.degree == 1, probe_power=self.degree + 1)
+        if self.degree > 1:
+            states = slice(int(self.offset), self.offset + self.dim)
+            structure = replace(structure, blur=Blur(states, partial(_blurred, self._monomials)))
         if not self.offset:
             return structure
         return replace(structure, constant=0, centring=_Expanded(self.features, self._monomials))
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, degree={self.degree}, offset={self.offset}"
+
+
+def _binomials(monomials: list[tuple[int, ...]], coordinate: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return C(n, j) and n − j, or 0 if less, for a coordinate's power j in each row and n in each column."""
+    from scipy.special import comb
+
+    power = np.array([factors.count(coordinate) for factors in monomials])
+    return comb(power, power[:, None]), np.maximum(power - power[:, None], 0)
+
+
+def _blurred(monomials: list[tuple[int, ...]], variance: Tensor) -> Tensor:
+    """In each coordinate E (x + η)ⁿ = Σⱼ C(n, j) xʲ E ηⁿ⁻ʲ, where E η²ᵐ = 1·3···(2m − 1) vᵐ and odd powers give 0."""
+    moments = np.array([math.prod(range(n - 1, -1, -2)) for n in range(len(monomials[-1]) + 1)], float)
+    matrix = variance.new_ones(len(variance), len(monomials), len(monomials))
+    for a in range(variance.shape[1]):
+        binomial, excess = _binomials(monomials, a)
+        powers = variance[:, a, None, None] ** variance.new_tensor(excess // 2)
+        matrix = matrix * variance.new_tensor(binomial * moments[excess]) * powers
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -72,12 +95,8 @@ class _Expanded(AboutFirstState):
     monomials: list[tuple[int, ...]]
 
     def frame(self, anchor: Tensor) -> Tensor:
-        from scipy.special import comb
-
         frame = anchor.new_ones(len(anchor), len(self.monomials), len(self.monomials))
         for a in range(anchor.shape[1]):
-            power = np.array([factors.count(a) for factors in self.monomials])
-            binomial = anchor.new_tensor(comb(power, power[:, None]))
-            excess = anchor.new_tensor(np.maximum(power - power[:, None], 0))
+            binomial, excess = map(anchor.new_tensor, _binomials(self.monomials, a))
             frame = frame * binomial * (-anchor[:, a, None, None]) ** excess
         return frame

@@ -48,6 +48,19 @@ class AboutFirstState(Centring):
         return self.plain(x - anchor[:, None], context)
 
 
+class Blur(NamedTuple):
+    """What sensor noise does to a model's own shared features, if their span is closed under it.
+
+    Attributes:
+        states: The features that are the coordinates themselves.
+        matrix: Given the variances ``(batch, d)`` of Gaussian noise η, returns M ``(batch, k, k)``: the mean of
+            φ(x + η) is φ(x) times M, about any anchor. Negative variances give the inverse.
+    """
+
+    states: slice
+    matrix: Callable[[Tensor], Tensor]
+
+
 def _no_form() -> None:
     return None
 
@@ -88,6 +101,7 @@ class Structure:
         centring: How the features keep their digits far from the origin.
         affine: Where the model's own features, then b, are ``matrix @ x + constant``: returns the two as they are
             now, ``(rows, d)`` and ``(1, rows)``. The anchor of such features, if they have one, is a state.
+        blur: For curved features whose bias under sensor noise can be undone.
         terms: What ``Forced`` has added. Their features and parameters follow the model's own.
     """
 
@@ -102,6 +116,7 @@ class Structure:
     finds_constant: Callable[[], bool] | None = None
     centring: Centring = field(default_factory=Centring)
     affine: Callable[[], tuple[Array, Array]] | None = None
+    blur: Blur | None = None
     terms: AddedTerms | None = None
 
     @property

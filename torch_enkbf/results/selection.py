@@ -9,14 +9,12 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import split
 from torch_enkbf.methods.auto.detail import LadderDetail
 from torch_enkbf.models.base import Model, drift_at, feature_matrix
 from torch_enkbf.models.forced import Forced
-from torch_enkbf.models.polynomial import Polynomial
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
 from torch_enkbf.results.estimate import Estimate
@@ -52,12 +50,11 @@ class Selection(Estimate):
         return super().to_dict() | {"equation": self.equation.split("\n"), "penalty": self.penalty}
 
 
-def select(estimate: Estimate, model: Model, points: Tensor, sensor: Tensor | None, risk: float) -> Selection:
+def select(estimate: Estimate, model: Model, points: Tensor, risk: float) -> Selection:
     """Select among the terms of one stream's ``estimate``.
 
     Args:
         points: Some of the data, which tell the coordinate that each term acts on.
-        sensor: The variance of each coordinate's sensor noise, if it is known.
         risk: The chance of keeping any needless term, which is shared among all of them (Bonferroni).
     """
     from scipy.special import stdtrit
@@ -83,8 +80,6 @@ def select(estimate: Estimate, model: Model, points: Tensor, sensor: Tensor | No
         )
     refit = theta.new_zeros(len(names), len(names))
     if not alike:
-        unbias = _without_sensor_noise(model, sensor, cov)
-        theta, cov = unbias @ theta, unbias @ cov @ unbias.T
         for group in groups:
             best, rival = _search(array(theta[group]), array(cov[group][:, group]), penalty)
             keep, drop = group[best], group[~best]
@@ -139,22 +134,6 @@ def _by_coordinate(model: Any, points: Tensor) -> list[np.ndarray]:
     if (acts.sum(0) == 1).all() and acts.any(1).all():
         return [np.flatnonzero(row) for row in acts]
     return [np.arange(len(model.names))]
-
-
-def _without_sensor_noise(model: Model, sensor: Tensor | None, like: Tensor) -> Tensor:
-    """Return the matrix that takes a polynomial f of measured states to E f(x + η), for Gaussian sensor noise η.
-
-    The fit finds the f for which that mean is the drift: for −x³ it finds 3σ²x − x³, with a term too many.
-    """
-    matrix, inner = linalg.identity(like), model.model if isinstance(model, Forced) else model
-    if sensor is None or not (isinstance(inner, Polynomial) and inner.offset):
-        return matrix
-    nodes, weights = (like.new_tensor(part) for part in np.polynomial.hermite_e.hermegauss(inner.degree + 1))
-    mean, frame = linalg.identity(like.new_empty(inner._structure.width)), inner._structure.centring.frame
-    for shift in sensor.sqrt().diag():
-        mean = mean @ torch.einsum("n,nij->ij", weights / weights.sum(), frame(nodes[:, None] * shift))
-    matrix[: len(inner.names), : len(inner.names)] = torch.block_diag(*[mean] * inner.dim)
-    return matrix
 
 
 def _search(theta: np.ndarray, cov: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray | None]:

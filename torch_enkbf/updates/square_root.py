@@ -21,6 +21,7 @@ from torch_enkbf.updates import posterior
 from torch_enkbf.updates.coarse_steps import CoarseSteps
 from torch_enkbf.updates.ensemble import AboutAnchor, Ensemble
 from torch_enkbf.updates.rule import Belief, Rule, RuleState, Setting, piece_size
+from torch_enkbf.updates.sensor_noise import without_sensor_noise
 
 _FIRST_REVIEW = 16
 _MOST_CENTRED = 256  # parameters; for more, solving a second time costs too much
@@ -144,6 +145,8 @@ class SquareRoot(Rule[Summed]):
         found = self.setting.method._likelihood(self.sums, state.sums, form)
         if self._coarse:
             found = self._coarse.corrected(found, state.sums, form)
+        if self.linear is not None and (blur := self.linear._structure.blur) is not None:
+            found = without_sensor_noise(found, blur, self.setting.method, self.sums, state.sums, form)
         mean, cov, normal = self._posterior(state, found)
         ensemble = Ensemble(
             mean, cov, prior.support if prior else None, self.setting.members, state.carry.seed

@@ -132,7 +132,7 @@ class StepCorrection:
         new_cov = linalg.symmetric(jacobian @ cov @ jacobian.mT)
 
         frame = None if form.frame is None else form.frame[streams]
-        _move_scales(
+        move_scales(
             found, streams, posterior.Coordinates(frame, None, form.order), (mean, cov), (new, new_cov)
         )
         at, diffusion, precision = (
@@ -148,7 +148,7 @@ class StepCorrection:
 
 
 @torch.no_grad()
-def _move_scales(
+def move_scales(
     found: Likelihood,
     streams: np.ndarray,
     coordinates: posterior.Coordinates,

@@ -37,7 +37,7 @@ def test_sensor_noise_inside_a_cube_adds_no_term():
     x = torch.cat([x for x, _ in streams.DoubleWell(linear=0, duration=6000, dt=0.01)]).numpy()
     x = x + 0.3 * np.random.default_rng(0).standard_normal(x.shape)
     filt = fed(enkbf.EnKBF(models.Polynomial(1, 3), dt=0.01), x)
-    assert filt.estimate().mean[1] == pytest.approx(3 * 0.3**2, abs=0.12)
+    assert filt.estimate().mean[1] == pytest.approx(0, abs=0.12)
     assert filt.select().names == ("x^3",)
 
 

@@ -81,6 +81,22 @@ class Auto(Method):
         rows, regressor = sums.layout.rows, sums.layout.rows + sums.probed
         return [] if carry.history is None else [carry.history[..., at : at + rows] for at in (0, regressor)]
 
+    def _sensor_noise(
+        self, sums: Sums, state: Totals, coefficients: Tensor, states: slice
+    ) -> tuple[Tensor, Tensor]:
+        # Rung 1 less rung 0 is Σ (xₙ₋₁ − xₙ) rₙ, for the residuals r.
+        products = state.products[:, :2, : sums.used(state)]
+        rows = products[..., states, :]
+        if (
+            states.start
+        ):  # a constant comes first; about the mean, the ends of runs add least, whatever the anchor
+            totals = products[:, 0, :, 0].sum(1)
+            rows = rows - (totals[:, states] / totals[:, :1])[:, None, None, :, None] * products[..., :1, :]
+        residual, blocks = sums.layout.residual(coefficients), state.tally[:, :2, BLOCKS, None, None]
+        means = torch.einsum("brsaz,bza->brsa", rows, residual) / blocks
+        parts = means[:, 1] - means[:, 0]
+        return parts.sum(1), torch.linalg.vector_norm(parts - parts.mean(1, keepdim=True), dim=1)
+
     def _likelihood(self, sums: Sums, state: Totals, form: Parametrisation) -> Likelihood:
         state = _with_fast_waves(sums.layout, state)
         choices, diagnoses = zip(*scan(sums, state, form), strict=True)
