@@ -121,6 +121,13 @@ class Forecast:
                 f"--future {self._path} has {kinds[0]} for times, where the source has {kinds[1]}; "
                 "write them alike, or leave out its time column"
             )
+        if times.is_dated(source) and (future.report.utc_offset is None) != (
+            source.report.utc_offset is None
+        ):
+            raise ValueError(
+                f"only one of --future {self._path} and the source gives its dates an offset from UTC, so they "
+                "cannot be compared; write them alike"
+            )
         for warning in future.report.warnings if warn else ():
             terminal.warn(f"--future {self._path}: {warning}")
         sign = times.direction(future) * times.direction(source)

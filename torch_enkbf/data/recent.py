@@ -67,8 +67,9 @@ def _write(target: np.ndarray, chunk: Chunk, rows: slice, stamp: float | None) -
     if u is not None:
         target[..., states.stop :] = u.numpy(force=True)[:, rows]
     if valid is not None:
-        target[:, ~valid[rows], states] = np.inf
-        target[np.isnan(target)] = np.inf
+        # A row that lacks some values keeps the others. One that was skipped for repeating itself keeps none.
+        missing = np.isnan(target)
+        target[:, ~valid[rows] & ~missing.any((0, 2)), states], target[missing] = np.inf, np.inf
     if t is not None and math.isnan(t[rows].sum()):
         target[:, np.isnan(t[rows]), states] = np.inf
 

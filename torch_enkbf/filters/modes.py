@@ -161,7 +161,9 @@ class Modes(Predicting):
         fits, pooled = self._analyses()[id(group)], group.rule.tracks > 1
         samples = min(group.clock.samples, (self._kind["half_life"] or np.inf) / (group.clock.typical or 1.0))
         return [
-            FittedTerms(fit, self._forcing, *history_of(group, b, 1, 0), samples, pooled)
+            FittedTerms(
+                fit, self._forcing, *history_of(group, b, 1, 0, self._kind["half_life"]), samples, pooled
+            )
             for b, fit in enumerate(fits)
         ]
 

@@ -13,11 +13,12 @@ from torch import Tensor
 from torch_enkbf.data import boundary, validate
 from torch_enkbf.data.clock import Clock
 from torch_enkbf.data.labels import Labels
+from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.data.steps import TIMES
 from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.following import Predictors
 from torch_enkbf.filters.group import StreamGroup
-from torch_enkbf.predictions.fitted import Fitted
+from torch_enkbf.predictions.fitted import Fitted, remembered_rows
 from torch_enkbf.predictions.prediction import Prediction
 from torch_enkbf.predictions.predictor import Predictor
 
@@ -172,6 +173,11 @@ class Predicting(Filter):
 
     def _coming_inputs(self, u: Any, count: int, inputs: int) -> Any:
         """Return each stream's inputs ``(count, inputs)``, or None for each."""
+        if u is None and inputs:
+            names = ", ".join(self.needs.inputs) or f"{inputs} of them"
+            raise ValueError(
+                f"the model has inputs ({names}), so give those to come as u=: a row each, or one for all"
+            )
         rows = torch.empty(self._batch or 1, 1 if _is_one_row(u, inputs) else count, 0, device=self._device)
         if (checked := self._checked_inputs(u, rows)) is None:
             return [None] * len(rows)
@@ -218,7 +224,9 @@ def refused(call: str, why: str, instead: str) -> Callable[..., NoReturn]:
     return method
 
 
-def history_of(group: StreamGroup, stream: int, dim: int, inputs: int) -> tuple[np.ndarray, float]:
+def history_of(
+    group: StreamGroup, stream: int, dim: int, inputs: int, half_life: float | None
+) -> tuple[np.ndarray, float]:
     """Return the table of a stream's latest rows, and the time from which a trend counts."""
     clock, latest, kept = group.clock, group.latest(), group.recent.rows().numpy(force=True)
     rows = (
@@ -226,6 +234,7 @@ def history_of(group: StreamGroup, stream: int, dim: int, inputs: int) -> tuple[
         if len(kept)
         else np.empty((0, 1 + dim + inputs))
     )
+    rows = remembered_rows(rows, half_life)
     now, origin = float(clock.stamp or 0), float(clock.start or 0)
     if latest is not None:
         point = latest[stream].numpy(force=True)
@@ -252,7 +261,8 @@ def _coming(
     if horizon is None and times is None and dated and labels.origin is not None:
         times = u.index
     if times is not None:
-        times, labels = labels.count(times)
+        numbers = labels.time_in and is_frame(times) and np.asarray(times).dtype.kind in "iuf"
+        times, labels = labels.converted(np.asarray(times), None) if numbers else labels.count(times)
         count = np.shape(times)[-1] if np.ndim(times) else 1
         times = boundary.per_row("times", times, count, batch)
         if not count or np.isnan(times).any():

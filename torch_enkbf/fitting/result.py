@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from torch import Tensor
 
@@ -27,6 +27,13 @@ class FitResult(Estimate):
     command: str | None = None
     _recipe: Recipe = field(repr=False)
     _missing: float | None = field(repr=False)  # a value that was found to stand for a missing one
+
+    if not TYPE_CHECKING:  # for which it would make every name valid
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name in ("predict", "score", "forecast", "update", "state", "smooth", "drift", "potential"):
+                raise AttributeError(f"{name} is a call of the filter: use result.filter.{name}")
+            return object.__getattribute__(self, name)
 
     def to_dict(self) -> Any:
         command = {"command": self.command} if self.command else {}

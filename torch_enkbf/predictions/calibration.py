@@ -55,6 +55,11 @@ class Column(NamedTuple):
     volatility: float = 1.0
     sizes: np.ndarray = np.empty(0)
 
+    def factor(self) -> float:
+        """Return the whole factor on the variance of the next value; 1 if nothing is known."""
+        factor = self.volatility * float(np.interp(1.0, _STEPS[: len(self.curve)], self.curve))
+        return factor if factor < math.inf else 1.0
+
     def settings(self, level: float, dof: float) -> list[float]:
         """Return its row of what ``make_bands`` takes. ``dof`` are those of the model's variance."""
         far = float(stdtrit(min(dof, 1e12), (1 + level) / 2))
@@ -92,18 +97,28 @@ def refutes(values: np.ndarray, mean: float) -> bool:
     return bool(abs(blocks.mean() - mean) > _LIMITS.errors * error / math.sqrt(count))
 
 
-def calibrated(spans: np.ndarray, z: np.ndarray, growth: Callable[[float, int], np.ndarray]) -> Column:
+def calibrated(
+    spans: np.ndarray, z: np.ndarray, growth: Callable[[float, int], np.ndarray], dof: float | None = None
+) -> Column:
     """Return a column's calibration, from its standardised innovations ``z`` and the time that each looked ahead.
 
-    Given a step and a count, ``growth`` returns the model's variance at each of so many steps after a value.
+    Args:
+        growth: Given a step and a count, returns the model's variance at each of so many steps after a value.
+        dof: If given, the innovations' own variance replaces the model's even if they do not refute it. The fit has
+            left them so many degrees of freedom.
     """
-    if len(z) < _LIMITS.fewest or not (z := clipped(z)).any():
+    if not len(z) or not (z := clipped(z)).any():
         return Column(float(np.median(spans)) if len(spans) else 1.0)
-    step = float(spans[spans < 8 * np.median(spans)].mean())
-    curve = _curve(z, lambda count: growth(step, count))
-    if len(curve) > 1:
-        z = z * np.exp(np.interp(np.log(spans / step), np.log(_STEPS), np.log(curve)) / -2)
-    return _with_noise(Column(step, curve), z * z / (curve[0] if len(curve) == 1 else 1.0))
+    step, mean = float(spans[spans < 8 * np.median(spans)].mean()), float(z @ z) / len(z)
+    own = 1.0 if dof is None else mean * max(len(z) / dof, 1.0)
+    if len(z) < _LIMITS.fewest:
+        return Column(step, np.array([own]))
+    if memory := _memory(z):
+        curve = _curve(z, memory, growth(step, 2 * memory))
+    else:
+        curve = np.array([mean if dof is None and refutes(z * z, 1.0) else own])
+    factors = np.exp(np.interp(np.log(spans / step), np.log(_STEPS[: len(curve)]), np.log(curve)))
+    return _with_noise(Column(step, curve), z * z / factors)
 
 
 def _memory(z: np.ndarray) -> int:
@@ -117,15 +132,13 @@ def _memory(z: np.ndarray) -> int:
     return memory
 
 
-def _curve(z: np.ndarray, growth: Callable[[int], np.ndarray]) -> np.ndarray:
-    """Return the variance of the errors at each horizon, over the model's.
+def _curve(z: np.ndarray, memory: int, model: np.ndarray) -> np.ndarray:
+    """Return the variance of the errors at each horizon, over the ``model``'s at each of twice ``memory`` steps.
 
     The error h steps ahead is Σ ψⱼzₙ₋ⱼ over j < h, where ψⱼ² is what step j adds to the model's variance. Past the
     innovations' memory, the true variance grows as the model's does.
     """
-    if not (memory := _memory(z)):
-        return np.array([float(z @ z) / len(z) if refutes(z * z, 1.0) else 1.0])
-    model = np.maximum.accumulate(growth(2 * memory))
+    model = np.maximum.accumulate(model)
     if not (np.isfinite(model).all() and model[0] > 0):
         return np.array([float(z @ z) / len(z)])
     weights, steps = np.sqrt(np.diff(model, prepend=0.0)), 2 ** np.arange(memory.bit_length() + 1)

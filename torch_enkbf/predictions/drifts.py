@@ -24,6 +24,7 @@ MOST_COORDINATES = 256
 _VAGUE = 1e4  # a variance, over that of the data
 _HISTORY_WORK = 2**25  # rows times the cube of the number of coordinates
 _MOST_EXACT_PATHS = 8  # coordinates; a path with a Kalman filter of its own costs their cube
+_ROUGH = 1024  # samples
 _FEWEST = 8  # samples from which a diffusion is believed
 _MOST_GROWTH = 8.0  # the logarithm of what an unstable drift may multiply by in one step
 
@@ -52,6 +53,8 @@ class FittedDrift(Timed):
             spread > 0, spread, np.where(self._centre != 0, self._centre**2, 1.0)
         )
         self.errors = independent_errors(drift.ensemble.cov[0].numpy(force=True), d)
+        # A drift's filter measures its diffusion so that a fast scale cannot bias it, which is not precise.
+        self.is_rough = drift.samples < _ROUGH
         self._sensor, count = np.zeros(d), len(self.errors) + 1
         self._prepare()
         self.first = Gaussians(np.zeros((count, d)), np.tile(np.diag(_VAGUE * spread), (count, 1, 1)))
@@ -84,7 +87,8 @@ class FittedDrift(Timed):
         sizes = abs(self._centre) + np.sqrt(self._spread)
         x, context = at_origin(theta.new_tensor(self._centre + sizes * np.eye(d + 1, d, -1)), model.needs)
         terms, own = model._structure.terms, len(model.names) - model._structure.added
-        values = (model.model if terms else model).drift(x, theta[:, None, :own], context).numpy(force=True)  # type: ignore[union-attr,operator]
+        drift: Any = model.model if terms else model
+        values = drift.drift(x, theta[:, None, :own], context).numpy(force=True)
         gains = theta[:, own:].numpy(force=True).reshape(len(theta), -1, d).swapaxes(1, 2)
         matrix, constant = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / sizes, values[:, 0]
         if terms and terms.constant:
@@ -134,7 +138,8 @@ class FittedDrift(Timed):
             return found, place
         kept = np.exp(self._matrix.diagonal().clip(max=0) * np.median(np.diff(dt.cumsum()[rows])))
         for j, miss in enumerate(map(clipped, misses.T)):
-            if (opposed := -miss[1:] * miss[:-1]).mean() > 0 and refutes(opposed, 0.0):
+            opposed = -miss[1:] * miss[:-1]
+            if opposed.mean() > 0 and ((self.is_rough and self._drift.lag > 0) or refutes(opposed, 0.0)):
                 self._sensor[j] = min(
                     opposed.mean() / max(kept[j], 1e-9), (miss * miss).mean() / (1 + kept[j] ** 2)
                 )

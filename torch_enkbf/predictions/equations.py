@@ -1,11 +1,13 @@
 """A user's equations, as ``StateSpace`` has fitted them."""
 
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torch_enkbf.predictions.fitted import Fitted, Place, context_of, independent_errors
+from torch_enkbf.predictions.fitted import Fitted, Place, context_of, independent_errors, remembered_rows
 from torch_enkbf.results.states import StatesDetail
 from torch_enkbf.state_space.kalman import Filtered, Gaussians, Members
 from torch_enkbf.state_space.rows import Rows, Stops, plain_stops, stops_of
@@ -27,7 +29,7 @@ class FittedEquations(Fitted):
 
     def __init__(self, fit: StatesDetail, later: np.ndarray | None, no_error: float) -> None:
         learner, progress, sizes = fit._source
-        self._system = system = learner.system
+        self._fit, self._system = fit, (system := learner.system)
         self._z, self.columns = fit._rung.z, len(system.formulas.columns)
         self.has_values, self.no_errors = bool(fit.samples), [no_error] * self.columns
         self.errors = independent_errors(fit._rung.cov(system.parameters), 0)
@@ -41,6 +43,8 @@ class FittedEquations(Fitted):
         members = self._z + self.nudged() @ self.errors
         tracker = Tracker(learner, progress, sizes, fit._rung, members)
         table, whole = tracker.latest(_HISTORY_ROWS[system.has_functions] if self.calibrates else 2)
+        if len(remembered := remembered_rows(table, learner.half_life)) < len(table):
+            table, whole = remembered, False
         self.history, self._onward = np.where(np.isinf(table), np.nan, table), None
         if not fit.samples:
             table = progress.table if later is None else np.concatenate([progress.table, later])
@@ -54,13 +58,24 @@ class FittedEquations(Fitted):
             )
             self.first = tracker.track(table, whole)[2] if self.calibrates else first
         self._kalman, self._max_gap = sizes.kalman(system), learner.longest_step(sizes)
+        self._crossed = replace(learner, max_gap=None).longest_step(sizes)
         self.members = self._kalman.members(system.parameters.values(members))
 
+    @np.errstate(all="ignore")
     def members_at(self, errors: np.ndarray) -> Members:
-        parameters = self._system.parameters
-        return self._kalman.members(
-            parameters.values(parameters.within_reach(self._z + errors @ self.errors))
-        )
+        """Draws follow the intervals, which are lopsided: in its logarithm, a noise that may be 0 has a vast error."""
+        parameters, quantile = self._system.parameters, self._fit._quantile(0.95)
+        shares = errors @ self.errors / (quantile * np.sqrt((self.errors**2).sum(0)))
+        centre, ends = parameters.values(self._z), np.where(shares < 0, *self._fit._ends)
+        curved = parameters.values(parameters.within_reach(self._z + abs(shares) * (ends - self._z)))
+        straight = centre + abs(shares) * (parameters.values(ends) - centre)
+        nearer = np.where(abs(straight - centre) < abs(curved - centre), straight, curved)
+        return self._kalman.members(np.where(np.isfinite(nearer), nearer, centre))
+
+    def looking_ahead(self) -> "Fitted":
+        """Times that are asked for far apart are no outage."""
+        (other := copy(self))._max_gap = self._crossed
+        return other
 
     def opened(self) -> tuple[Filtered, Place]:
         """The states come from the whole stream, as slow ones may remember more than the history."""

@@ -19,6 +19,7 @@ from torch_enkbf.state_space.rows import Rows, Stops, filled, plain_stops, shift
 # calibration's factor on the variance of the noise, which is 0 where nothing is known.
 MEAN, STD, LOWER, UPPER, Z, MISS, VARIANCE, FACTOR = range(8)
 _UNKNOWN = 1e50  # the error that stands in for an infinite one
+_HALF_LIVES, _FEWEST_REMEMBERED = 4.01, 64
 _MOST_ERRORS, _MOST_IF_WIDE, _WIDE = 31, 7, 8  # with a centre, whole packs of members; states
 
 
@@ -40,6 +41,7 @@ class Fitted:
         dof: The degrees of freedom of the noise's variance.
         known: For each column, whether the data tell that variance at all.
         calibrates: Whether the history may correct the model's variances.
+        is_rough: Whether the model's variance is so uncertain that the history's own is better, refuted or not.
         refines: Whether paths must be drawn in short steps.
         unseen: The time since the last value, before there is any: infinite if the ``first`` states say nothing.
     """
@@ -47,6 +49,7 @@ class Fitted:
     nudge = 1e-3
     interpolation = "hold"
     calibrates, refines, dof, unseen = True, False, np.inf, np.inf
+    is_rough = False
     known: Any = True
     columns: int
     errors: np.ndarray
@@ -111,6 +114,10 @@ class Fitted:
         """Return the mean, deviation and band ``(4, n, d)`` of empty rows, unless the filter's Gaussians will do."""
         return None
 
+    def looking_ahead(self) -> "Fitted":
+        """Return the model for rows that are only asked about."""
+        return self
+
     def confined(self, values: np.ndarray) -> np.ndarray:
         """Return values ``(..., d)`` within the range that the data keep to."""
         return values
@@ -137,6 +144,14 @@ def independent_errors(cov: np.ndarray, states: int) -> np.ndarray:
         rows[:, known] = rows[:, known] @ linalg.root(cov if known.all() else cov[np.ix_(known, known)]).T
     rows[:, ~known] *= _UNKNOWN
     return rows
+
+
+def remembered_rows(table: np.ndarray, half_life: float | None) -> np.ndarray:
+    """Return the rows of the last few half-lives. Earlier ones may have followed other parameters."""
+    if half_life is None:
+        return table
+    count = int(table[::-1, 0].cumsum().searchsorted(_HALF_LIVES * half_life))
+    return table[-max(count, _FEWEST_REMEMBERED) :]
 
 
 def is_bounded(errors: np.ndarray) -> bool:

@@ -31,6 +31,7 @@ class Drift(NamedTuple):
         origin: The time from which a trend counts.
         step: The usual one.
         samples: The number that the diffusion was estimated from; infinite if it was given.
+        lag: The time scale below which the method distrusts the data.
     """
 
     model: Model
@@ -41,6 +42,7 @@ class Drift(NamedTuple):
     origin: float
     step: float
     samples: float
+    lag: float
 
 
 class Way(NamedTuple):

@@ -1,11 +1,13 @@
 """Values over time, each with a band."""
 
 from dataclasses import dataclass, field
+from datetime import timedelta, timezone
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
 
+from torch_enkbf.data.dates import SECONDS
 from torch_enkbf.data.labels import Labels
 
 if TYPE_CHECKING:
@@ -45,7 +47,17 @@ class Prediction:
         labels = self._labels
         if labels.origin is None or labels.unit_seconds is None:
             return t
-        seconds = labels.origin + (labels.utc_offset or 0) + t * labels.unit_seconds
+        start, passed = labels.origin + (labels.utc_offset or 0), t * labels.unit_seconds
+        first, months = np.datetime64(round(start), "s"), passed / SECONDS["month"]
+        if (
+            labels.time_unit != "s"
+            and first == first.astype("M8[M]")
+            and np.allclose(months, months.round(), 0, 1e-6)
+        ):
+            return (first.astype("M8[M]") + months.round().astype(int)).astype(
+                "M8[us]"
+            )  # which count as equal
+        seconds = start + passed
         return np.round(seconds * 1e6).astype(np.int64).astype("M8[us]")
 
     def to_frame(self) -> Any:
@@ -67,6 +79,8 @@ class Prediction:
         if self.log_density is not None:
             columns["log_density"] = self.log_density.numpy(force=True).ravel()
         index = pandas.Index(self._times(self.t.numpy(force=True).ravel()), name="t")
+        if index.dtype.kind == "M" and (offset := self._labels.utc_offset) is not None:
+            index = index.tz_localize(timezone(timedelta(seconds=offset)))
         if self.t.ndim > 1:
             streams = np.repeat(np.arange(len(self.t)), self.t.shape[1])
             index = pandas.MultiIndex.from_arrays([streams, index], names=["stream", "t"])

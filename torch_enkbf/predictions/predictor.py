@@ -1,7 +1,8 @@
 """The one predictor: a Kalman filter on the fitted model, with bands that the latest innovations calibrate."""
 
 import math
-from functools import cache
+from copy import copy
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,9 @@ class Predictor:
         def growth(step: float, count: int) -> np.ndarray:
             return self._filtered(self.empty_rows(np.full(count, step)), self._place).expected[0, 1]
 
+        def growth_of(column: int, step: float, count: int) -> np.ndarray:
+            return growth(step, count)[:, column]
+
         for j, known in enumerate(np.broadcast_to(fitted.known, d)):
             rows = np.flatnonzero(~np.isnan(table[:, 2 + j]))
             since[j] = times[-1] - times[rows[-1]] if len(rows) else fitted.unseen
@@ -57,11 +61,15 @@ class Predictor:
             # The first values only place the states.
             used = (spans > 0) & np.isfinite(z) & (np.arange(len(z)) >= fitted.first.mean.shape[1] - 1)
             used &= fitted.calibrates
-            column = calibrated(spans[used], z[used], lambda step, count, j=j: growth(step, count)[:, j])  # type: ignore[misc]
+            own, dof = partial(growth_of, j), fitted.dof if fitted.is_rough else None
+            column = calibrated(spans[used], z[used], own, dof)
             self._columns.append(column if known else Column(curve=np.array([math.inf])))
         self._noise = np.array([[column.volatility for column in self._columns], since])
         width = max(len(column.curve) for column in self._columns)
         self._curves = np.array([np.broadcast_to(column.curve, width) for column in self._columns])
+        # The factors act on a row's own errors too. If the history had none, they say nothing of those.
+        factors = np.array([column.factor() for column in self._columns])
+        self._on_errors = np.where(np.nan_to_num(table[:, 2 + d : 2 + 2 * d]).any(0), 1.0, np.sqrt(factors))
         self._settings: dict[float, np.ndarray] = {}
         members, s = fitted.first.mean.shape
         self._piece = max(_AT_ONCE // (members * max(d, s)), 64)
@@ -143,6 +151,8 @@ class Predictor:
         With ``move``, the stream has taken these rows.
         """
         self.catch_up()
+        table, d = table.copy(), self.fitted.columns
+        table[:, 2 + d : 2 + 2 * d] /= self._on_errors
         place, noise, parts, hidden = self._place, self._noise.copy(), [], []
         for start in range(0, len(table), self._piece):
             own = table[start : start + self._piece]
@@ -179,10 +189,15 @@ class Predictor:
         total = slopes.where(counts > 0, 0.0).sum(-1)
         return density + (total - total.detach())
 
+    def _looking_ahead(self) -> "Predictor":
+        self.catch_up()
+        (other := copy(self)).fitted = self.fitted.looking_ahead()
+        return other
+
     @np.errstate(all="ignore")
     def ahead(self, table: np.ndarray, level: float) -> np.ndarray:
         """Return the mean, deviation and band ``(4, n, d)`` of empty rows."""
-        bands = self.run(table, level)[0]
+        bands = self._looking_ahead().run(table, level)[0]
         if (drawn := self.fitted.spread(table, self._place, level)) is None:
             return bands[:4]
         scale, mean = np.sqrt(bands[FACTOR]), drawn[MEAN]
@@ -195,14 +210,14 @@ class Predictor:
     @np.errstate(all="ignore")
     def paths(self, horizon: float, count: int, points: int, u: np.ndarray | None, seed: int) -> np.ndarray:
         """Draw ``(count, points, d)`` samples to come, evenly spaced up to the ``horizon``."""
-        self.catch_up()
-        step, fitted = min(column.step for column in self._columns), self.fitted
+        ahead = self._looking_ahead()
+        step, fitted = min(column.step for column in self._columns), ahead.fitted
         each = max(int(min(horizon / step, _MOST_DRAWN) / points), 1) if fitted.refines else 1
         dt = np.full(points * each, horizon / (points * each))
         table = self.empty_rows(dt, None if u is None else u.repeat(each, 0))
         paths = fitted.paths(table, self._place, count, np.random.default_rng(seed))[:, each - 1 :: each]
         if not (self._curves != 1).any() and not any(column.reaction for column in self._columns):
             return fitted.confined(paths)
-        bands = self.run(table, 0.95)[0][:, each - 1 :: each]
+        bands = ahead.run(table, 0.95)[0][:, each - 1 :: each]
         scale = np.sqrt(np.where(bands[FACTOR] > 0, bands[FACTOR], 1.0))
         return fitted.confined(bands[MEAN] + scale * (paths - bands[MEAN]))

@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.steps import at_origin
-from torch_enkbf.models.base import LinearModel, feature_matrix
+from torch_enkbf.models.base import LinearModel, Model, feature_matrix
 from torch_enkbf.results import unit_root
 from torch_enkbf.updates.detail import StepDetail
+from torch_enkbf.updates.ensemble import Ensemble
 
 _FAR = 2.0**100  # a state at which any constant term of the drift is lost in rounding
 _WALK = 5.0  # about the rate·T that a fit finds in a random walk
+_HARMLESS = 0.3  # a bias, in errors, that is left alone; one of twice that is removed whole
 _TIED = 0.5  # what is this correlated with a rate that has no upper end has no end either
 
 
@@ -118,3 +120,17 @@ def skew_of(
     endless = (up >= 1) & (up >= up.amax(1, keepdim=True))
     weights = torch.stack([low, high, low.abs() + high.abs(), endless.to(low)]) * (measured * time / std)
     return Skew(*torch.einsum("nbj,bjp->nbp", weights, covariances))
+
+
+def unbiased(model: Model, ensemble: Ensemble, record: StepDetail | None) -> Ensemble:
+    """Return one stream's parameters with rates that are as likely too low as too high.
+
+    Fitting a level makes any short path seem to revert, and a forecast would take that for certain.
+    """
+    mean, cov = ensemble.mean, ensemble.cov
+    linear = isinstance(model, LinearModel) and model._structure.linear_in_x
+    if not (record and linear and ensemble.support is None and cov.isfinite().all()):
+        return ensemble
+    bias = skew_of(model, mean, cov, [record], mean.new_zeros(1, 1), 0.0).low  # type: ignore[arg-type]
+    size = (bias.abs() / cov.diagonal(0, 1, 2).sqrt()).nan_to_num(0.0, 0.0).max()
+    return ensemble._replace(mean=mean - (size / _HARMLESS - 1).clamp(0, 1) * bias)

@@ -96,3 +96,12 @@ def test_innovations_that_follow_the_model_seldom_refute_it(count):
         column = calibrated(np.ones(count), random.standard_normal(count), lambda _, n: np.arange(1.0, n + 1))
         refuted += bool((column.curve != 1).any() or column.reaction or column.dof < np.inf)
     assert refuted <= 6
+
+
+def test_a_random_walk_is_not_forecast_to_revert():
+    x = processes.walk(np.random.default_rng(0), 60, 500, 1.0, 1.0)
+    filt = enkbf.EnKBF(models.OrnsteinUhlenbeck(), dt=1, batch=60)
+    filt.update(x)
+    found = filt.predict(times=[599.0])
+    lower, upper = (stats.norm(x[:, -1], 10).cdf(end[:, 0]) for end in (found.lower, found.upper))
+    assert (upper - lower).mean() > 0.87  # the estimate's own rate gives 0.83

@@ -1,6 +1,7 @@
 """The edges of ``predict``, ``score`` and ``forecast``: too few data, merged and old states, and refusals."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -134,3 +135,53 @@ def test_a_handful_of_samples_give_no_band_and_no_futures(kind):
     assert filt.predict().std == np.inf
     with pytest.raises(ValueError, match="nothing to forecast"):
         filt.forecast(1)
+
+
+def test_futures_stay_sane_when_an_error_may_be_zero():
+    known = {"noise": {"x": "s"}, "observe": {"y": "x + level"}, "error": {"y": "r"}}
+    equations = enkbf.Equations({"x": "-k * x"}, parameters={"k": 1, "s": 1, "r": 0.1, "level": 1}, **known)
+    for seed in range(4):
+        filt = fed(enkbf.StateSpace(equations, dt=DT), path(1, 2500, seed))
+        futures, band = filt.forecast(1, 2000, points=2), filt.predict(1)
+        assert futures[:, -1].std() == pytest.approx(float(band.std[-1]), rel=0.15)
+
+
+def test_times_that_are_asked_for_far_apart_are_no_outage():
+    filt = fed(enkbf.StateSpace(EQUATIONS, dt=DT, max_gap=5 * DT), path(1, 2000))
+    each = filt.predict(2)
+    assert_allclose(filt.predict(times=each.t[-1:]).std, each.std[-1:], rtol=1e-6)
+    assert filt.forecast(2, 1000, points=1).std() == pytest.approx(float(each.std[-1]), rel=0.1)
+
+
+def test_a_dead_sensor_does_not_blind_the_other():
+    x = path(2, 2200)
+    x[2000:, 1] = np.nan
+    filt = fed(enkbf.EnKBF(models.Linear(2), dt=DT), x[:2000])
+    expected = filt.score(np.vstack([x[2000:], [np.nan] * 2]))
+    filt.update(x[2000:])
+    assert_allclose(filt.predict().mean, expected.mean[-1:], atol=1e-6)
+    assert_allclose(filt.predict().std, expected.std[-1:], rtol=1e-6)
+
+
+def test_bands_forget_as_the_estimate_does():
+    x = np.vstack([path(1, 4500, 0, 5 * DT), 10 + path(1, 1500, 1, 5 * DT)])
+    forgets, fresh = (enkbf.EnKBF(models.OrnsteinUhlenbeck(), dt=1, half_life=100) for _ in range(2))
+    assert_allclose(fed(forgets, x).predict(50).std, fed(fresh, x[4500:]).predict(50).std, rtol=0.05)
+
+
+def test_dates_keep_their_months_and_their_zone():
+    x = path(1, 300, dt=10 * DT)[:, 0]
+    for dates in (
+        pd.date_range("2000-01-01", periods=303, freq="MS"),
+        pd.date_range("2024-03-20", periods=303, freq="h", tz="Europe/Berlin"),
+    ):
+        filt = enkbf.fit(pd.Series(x, dates[:300])).filter
+        assert (filt.predict(times=dates[300:]).to_frame().index == dates[300:]).all()
+
+
+def test_a_frames_own_time_column_is_converted_as_in_the_fit():
+    frame = pd.DataFrame({"time": 360.0 * np.arange(302), "x": path(1, 302, dt=10 * DT)[:, 0]})
+    result = enkbf.fit(frame[:300], time_in="s", time_unit="h")
+    assert_allclose(result.filter.predict(times=frame.time[300:]).t, [30.0, 30.1])
+    with pytest.raises(AttributeError, match=r"use result\.filter\.predict"):
+        result.predict(1)
