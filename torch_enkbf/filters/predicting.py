@@ -97,7 +97,10 @@ class Predicting(Filter):
         learns = torch.is_grad_enabled() and any(part.requires_grad for part in (given.x, *self.parameters()))
         each = self._predictors(given.x.shape[1] != 1, tables).each
         for predictor, table, values in zip(each, tables, given.x, strict=True):
-            own, numbers, _ = predictor.run(table, level)
+            plain = len(table) == 1 and errors is None and not learns
+            own, numbers = (
+                predictor.one(table[0].tolist(), level) if plain else predictor.run(table, level)[:2]
+            )
             density = torch.from_numpy(numbers).to(self._device)
             bands.append(own[:5])
             densities.append(predictor.differentiable(table, values, own, density) if learns else density)

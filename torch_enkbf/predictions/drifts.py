@@ -81,14 +81,14 @@ class FittedDrift(Timed):
 
     @torch.no_grad()
     def members_at(self, errors: np.ndarray) -> Members:
-        model, theta, d = self._drift.model, self._theta(errors), self.columns
+        model: Any = self._drift.model
+        theta, d = self._theta(errors), self.columns
         if isinstance(model, Centred):
             model, theta = model.model, model.reframed(theta)
         sizes = abs(self._centre) + np.sqrt(self._spread)
         x, context = at_origin(theta.new_tensor(self._centre + sizes * np.eye(d + 1, d, -1)), model.needs)
         terms, own = model._structure.terms, len(model.names) - model._structure.added
-        drift: Any = model.model if terms else model
-        values = drift.drift(x, theta[:, None, :own], context).numpy(force=True)
+        values = (model.model if terms else model).drift(x, theta[:, None, :own], context).numpy(force=True)
         gains = theta[:, own:].numpy(force=True).reshape(len(theta), -1, d).swapaxes(1, 2)
         matrix, constant = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / sizes, values[:, 0]
         if terms and terms.constant:
