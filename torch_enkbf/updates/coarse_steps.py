@@ -37,6 +37,19 @@ class CoarseSteps:
         linear = as_linear(model) if model._structure.linear_in_x else None
         self._sums, self._correction = sums, None if linear is None else StepCorrection(linear, sums)
 
+    @property
+    def corrects(self) -> bool:
+        """Whether the model has a correction, rather than a warning alone."""
+        return self._correction is not None
+
+    def rates(self, found: Likelihood, state: Totals, form: Parametrisation, step: float) -> np.ndarray:
+        """Return each stream's fastest rate."""
+        streams = list(range(len(found.diagnoses)))
+        if self._correction is None or self._correction.slopes is None:
+            return self._drift_rates(found, state, streams, step)
+        theta, signal = _rough_estimate(found, streams, form)
+        return np.abs(self._eigenvalues(found, state, form, streams, theta, signal, step)).max(1)
+
     def _may_be_coarse(self, found: Diagnosis) -> bool:
         """A quick test that spares most streams the rest."""
         if (scales := scales_of(found)) is None:

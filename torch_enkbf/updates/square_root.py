@@ -1,6 +1,7 @@
 """The mean-field EnKBF integrated exactly: the data become sums, and the ensemble moves by one affine map."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from torch_enkbf.updates.coarse_steps import CoarseSteps
 from torch_enkbf.updates.ensemble import AboutAnchor, Ensemble
 from torch_enkbf.updates.rule import Belief, Rule, RuleState, Setting, piece_size
 from torch_enkbf.updates.sensor_noise import without_sensor_noise
+from torch_enkbf.updates.sparse_stretches import without_sparse_stretches
 
 _FIRST_REVIEW = 16
 _MOST_CENTRED = 256  # parameters; for more, solving a second time costs too much
@@ -139,14 +141,22 @@ class SquareRoot(Rule[Summed]):
     def form(self, state: SquareRootState) -> Parametrisation:
         return Parametrisation(state.frame, self._order, self._redundant, self.setting.prior is None)
 
-    def belief(self, state: Summed, like: Tensor) -> Belief:
-        prior = self.setting.prior
-        form = self.form(state)
-        found = self.setting.method._likelihood(self.sums, state.sums, form)
+    def _likelihood(self, totals: Totals, form: Parametrisation) -> Likelihood:
+        """Return the method's, corrected for a coarse step and for sensor noise."""
+        found = self.setting.method._likelihood(self.sums, totals, form)
         if self._coarse:
-            found = self._coarse.corrected(found, state.sums, form)
+            found = self._coarse.corrected(found, totals, form)
         if self.linear is not None and (blur := self.linear._structure.blur) is not None:
-            found = without_sensor_noise(found, blur, self.setting.method, self.sums, state.sums, form)
+            found = without_sensor_noise(found, blur, self.setting.method, self.sums, totals, form)
+        return found
+
+    def belief(self, state: Summed, like: Tensor) -> Belief:
+        prior, form, constant = self.setting.prior, self.form(state), self.setting.model._structure.constant
+        fit = partial(self._likelihood, form=form)
+        if self._coarse and self.sums.layout.shared and constant is not None and not form.redundant:
+            found = without_sparse_stretches(fit, self._coarse, self.sums, state.sums, form, constant)
+        else:
+            found = fit(state.sums)
         mean, cov, normal = self._posterior(state, found)
         ensemble = Ensemble(
             mean, cov, prior.support if prior else None, self.setting.members, state.carry.seed
