@@ -55,7 +55,10 @@ def _sensor(search: Search, first: Recipe, last: Recipe) -> Iterator[str]:
     if last.kind == "angle" and first.kind != "angle":
         yield f"{finding('angle')}; fitted it as an angle."
     if last.max_gap != first.max_gap:
-        yield "Found regular gaps in the times, such as weekends, and treated them as outages."
+        yield (
+            "Found regular gaps in the times, such as weekends or a sparse stretch, and treated steps over "
+            f"{last.max_gap:.3g} as outages."
+        )
     if last.max_repeats != first.max_repeats:
         yield f"{finding('stuck')}; skipped the rows after {last.max_repeats} repeats."
         if last.dim > 1:
