@@ -12,6 +12,7 @@ from collections import Counter
 import numpy as np
 import processes
 from families import FAMILIES
+from scipy.signal import lfilter
 
 import torch_enkbf as enkbf
 
@@ -26,6 +27,42 @@ def rounded(random, paths, count, dt, quantum):
         np.round(processes.relaxing(random, paths, count, dt) / quantum + random.random((paths, 1, 1)))
         * quantum
     )
+
+
+def clipped(random, paths, count, dt, level):
+    return processes.relaxing(random, paths, count, dt).clip(-level, level)
+
+
+def clipped_above(random, paths, count, dt, level):
+    return processes.relaxing(random, paths, count, dt).clip(max=level)
+
+
+def stepping(random, paths, count, dt, std):
+    """A percentage that is reflected near 0, until one step takes it near 100."""
+    x = np.abs(std * processes.relaxing(random, paths, count, dt))
+    later = np.arange(count)[:, None] > count * random.uniform(0.1, 0.9, (paths, 1, 1))
+    return np.where(later, 100 - x, x)
+
+
+def _driven(kicks, dt):
+    """A mode of rate 1 under ``kicks (paths, count)``."""
+    return lfilter([np.sqrt(2 * dt)], [1, -np.exp(-dt)], kicks)[..., None]
+
+
+def volatile(random, paths, count, dt, spell, std=0.5):
+    """The logarithm of the noise's size is a mode of its own, which relaxes in the time ``spell``."""
+    size = np.exp(std * processes.relaxing(random, paths, count, dt, 1 / spell)[..., 0])
+    return _driven(size * random.standard_normal((paths, count)), dt)
+
+
+def garch(random, paths, count, dt, spell, reaction=0.7):
+    """GARCH(1, 1) kicks, whose variance relaxes in the time ``spell``. Their kurtosis ends at a ``reaction`` of 1."""
+    kept, kicks = np.exp(-dt / spell), random.standard_normal((count, paths))
+    alpha, variance = min(reaction * np.sqrt((1 - kept**2) / 2), kept), np.ones(paths)
+    for kick in kicks:
+        kick *= np.sqrt(variance)
+        variance = 1 - kept + alpha * kick**2 + (kept - alpha) * variance
+    return _driven(kicks.T, dt)
 
 
 def cycle_of(period):
@@ -46,6 +83,11 @@ OMITTED = {
     "inertia": (processes.inertial, (2.0, 4.0, 16.0), (1,)),
     "stuck": (processes.sticking, (3.0, 10.0, 30.0), (1,)),
     "wrapped": (wrapped, (0.0, 30.0, 55.0), (1,)),
+    "clipped": (clipped, (1.0, 1.5, 2.5), (1,)),
+    "clipped, above": (clipped_above, (0.0, 1.0, 2.0), (1,)),
+    "one step": (stepping, (1.0, 3.0, 10.0), (1,)),
+    "volatile": (volatile, (0.3, 3.0, 30.0), (1,)),
+    "garch": (garch, (0.3, 3.0, 30.0), (1,)),
     "clean": (processes.relaxing, (1.0,), (1,)),
     "rounded": (rounded, (0.1, 0.5, 1.5), (1,)),
     "sensor noise": (processes.with_sensor_noise, (0.2, 1.0), (1,)),

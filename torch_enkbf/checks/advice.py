@@ -31,9 +31,13 @@ def advise(diagnosis: Diagnosis, found: Findings, subject: Subject) -> None:
     """Put the advice at the head of a diagnosis, which a finding that matters unsettles."""
     if not (found or diagnosis.misshapen or diagnosis.status == UNSETTLED):
         return
-    faults = [advice for advice in (_angle(found, subject), _stuck(found, subject)) if advice]
+    clipped = _clipped(found, subject)
+    # To skip repeats would drop the extremes of a clipped series, which biases it far more than the clipping does.
+    stuck = None if any(map(_matters, clipped)) else _stuck(found, subject)
+    faults = [advice for advice in (_angle(found, subject), stuck) if advice]
     # A fault of the sensor, then a trend or a cycle, can each pass for all that is listed after it.
     advice = faults if any(map(_matters, faults)) else forcing_advice(found, subject, diagnosis) + faults
+    advice = clipped + advice  # no setting cures it, so it does not hold back a trend or a cycle
     serious, harmless = list(filter(_matters, advice)), [each for each in advice if not _matters(each)]
     hidden = found.slow if found.slow and not found.slow.degree else None
     if hidden and not moves(hidden.share / (1 - hidden.share + 1e-12), found, hidden.coordinate, subject):
@@ -94,14 +98,42 @@ def _angle(found: Findings, subject: Subject) -> Advice | None:
     return advice_for("angle", Cure(finding, model=model), subject)
 
 
+def _stillness_matters(share: float, shift: float, found: Findings, a: int, subject: Subject) -> bool:
+    """Whether it matters that a ``share`` of the samples hold still, which makes that relative ``shift`` of the rate.
+
+    The diffusion falls by the same share, and is known far better than the rate.
+    """
+    return moves(shift, found, a, subject._replace(inputs=False)) or share > _LIMITS.stuck_share
+
+
+def _clipped(found: Findings, subject: Subject) -> list[Advice]:
+    if found.clipped is None:
+        return []
+    limits, share, _, a = found.clipped
+    finding = (
+        f"{series(a, subject)} rests at {' or '.join(f'{limit:.6g}' for limit in limits)} in {100 * share:.2g}% of "
+        "the samples and never goes beyond, as when a sensor is clipped or a quantity has a natural bound."
+    )
+    # Clipping a share of a bell raises its rate by about that share.
+    if not _stillness_matters(share, share, found, a, subject):
+        return [Advice("clipped", finding + HARMLESS, (), Cure(finding + HARMLESS, matters=False))]
+    return [
+        Advice(
+            "clipped",
+            f"{finding} If it is clipped, the rate comes out too high and the diffusion too low: record it with a "
+            "wider range, and do not drop those rows, which makes the rate worse. If the bound is natural, as 0 is "
+            "for rain, fit its means over steps so long that few lie at the bound or, if it drives other columns, "
+            "name it in inputs (--inputs).",
+        )
+    ]
+
+
 def _stuck(found: Findings, subject: Subject) -> Advice | None:
     if found.stuck is None:
         return None
     runs, share, value, repeats, a = found.stuck
     far = ((value - found.mean[a]) / found.std[a]) ** 2 if found.std[a] else 1.0
-    # The diffusion falls by the same share, and is known far better than the rate.
-    moves_rate = moves(share * max(far, 1.0), found, a, subject._replace(inputs=False))
-    matters = moves_rate or share > _LIMITS.stuck_share
+    matters = _stillness_matters(share, share * max(far, 1.0), found, a, subject)
     finding = (
         f"{series(a, subject)} holds one value for {'a stretch' if runs == 1 else f'{runs:,} stretches'} too long "
         f"for rounding, {100 * share:.2g}% of the samples, as when a sensor sticks."

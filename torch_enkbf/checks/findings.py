@@ -63,9 +63,10 @@ class Findings(NamedTuple):
     span: float = 0.0
     step: float = 0.0
     noise: VaryingNoise | None = None
+    clipped: sensor.Clipped | None = None
 
     def __bool__(self) -> bool:
-        return any(self[:4]) or self.noise is not None
+        return any(self[:4]) or self.noise is not None or self.clipped is not None
 
 
 class Finder:
@@ -98,7 +99,7 @@ class Finder:
             return [Findings()] * len(diagnoses)
         extremes, runs = np.maximum(array(state.extremes), array(state.older_extremes)), all_runs(state)
         jumpy = sensor.may_wrap(extremes[..., JUMP], extremes[..., HIGHEST] + extremes[..., NEGATED_LOWEST])
-        suspect = (jumpy.any(1) | runs[:, :, sensor.LIMITS.stuck_octaves :].any((1, 2, 3))).tolist()
+        suspect = (jumpy.any(1) | runs.any((1, 2, 3))).tolist()
         block, found = float(rows[0, -1, TIME_SUM] - rows[0, 0, TIME_SUM]) / state.length / rows.shape[1], []
         for stream, diagnosis in enumerate(diagnoses):
             lag = diagnosis.lag
@@ -181,17 +182,22 @@ class Finder:
     def _with_sensor(
         self, found: Findings, state: OverviewState, stream: int, extremes: np.ndarray, runs: np.ndarray
     ) -> Findings:
-        stuck, wrapped = [], None
+        stuck, clipped, wrapped = [], [], None
+        samples, points = state.steps + state.pooled, self.overview.points(state, stream, reviewed=False).x
         for a, (negated_lowest, highest, jump) in enumerate(extremes.tolist() if found.rates else ()):
-            stuck.append(sensor.find_stuck(runs[a], state.steps + state.pooled, a))
-            jumpy = sensor.may_wrap(jump, highest + negated_lowest)
-            if jumpy and self.needs.circle is None and wrapped is None:
-                latest, points = self.overview.levels(state, stream)[0], self.overview.points(state, stream)
-                wrapped = sensor.find_wrapped(
-                    -negated_lowest, highest, jump, latest.x[:, a], points.x[:, a], a
-                )
-        worst = max(filter(None, stuck), key=lambda runs: runs.share, default=None)
-        return found._replace(stuck=worst, wrapped=wrapped)
+            held, piled, lowest = sensor.find_stuck(runs[a], samples, a), None, -negated_lowest
+            if self.needs.circle is None and wrapped is None and sensor.may_wrap(jump, highest - lowest):
+                latest = self.overview.levels(state, stream)[0].x[:, a]
+                wrapped = sensor.find_wrapped(lowest, highest, jump, latest, points[:, a], a)
+            if self.needs.circle is None and wrapped is None and runs[a].any():
+                piled = sensor.find_clipped(lowest, highest, points[:, a], held, samples, a)
+            stuck.append(None if piled and piled.explains_runs else held)
+            clipped.append(piled)
+        return found._replace(
+            stuck=max(filter(None, stuck), key=lambda each: each.share, default=None),
+            clipped=max(filter(None, clipped), key=lambda each: each.share, default=None),
+            wrapped=wrapped,
+        )
 
 
 def _spins(angle: np.ndarray, turn: float) -> bool:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.checks.autoregression import Autoregression
+from torch_enkbf.checks.autoregression import Autoregression, orthonormal, without
 
 
 class _Limits(NamedTuple):
@@ -15,12 +15,15 @@ class _Limits(NamedTuple):
     deviations: float = 4.9  # Student's t with 15 degrees of freedom passes this once in 5,000 times
     brownian: float = 0.07  # the share by which the spread of means may differ from Brownian motion's
     outlier: int = 4  # residuals are clipped at this many times their mean size
+    floor: float = 0.1  # this share of the mean size is added before a logarithm is taken
     highest_power: int = 4  # of the state, in a power law for the variance
     power_misfit: float = 0.2  # the share of the log variances' scatter that such a law may leave
 
 
 _LIMITS = _Limits()
 _BORDERS = np.array([0.1, 0.3, 0.7, 0.9])  # the quantiles of the state that divide the blocks into groups
+_SPELLS = np.array([1, 4, 16, 64])  # the numbers of earlier blocks over which a spell's loudness is taken
+_SCORINGS = 3  # steps of Fisher scoring
 _GROUPS, _SEGMENTS = len(_BORDERS) + 1, 16
 
 
@@ -77,14 +80,15 @@ def grouped(states: np.ndarray, ranks: np.ndarray, residuals: np.ndarray, segmen
 
 def _examine(fit: Autoregression, a: int, zero: np.ndarray, curved: bool) -> VaryingNoise | None:
     states, residuals = fit.blocks.x[:, a][fit.rows - 1], np.ascontiguousarray(fit.residuals[:, a])
-    table = grouped(states.round(6), (_BORDERS * len(states) + 0.51).astype(np.int64), residuals, _SEGMENTS)
+    rounded, ranks = states.round(6), (_BORDERS * len(states) + 0.51).astype(np.int64)
+    table = grouped(rounded, ranks, residuals, _SEGMENTS)
     counts, sizes, places = table.sum(1)
     variances, middles = (sizes / counts) ** 2, places / counts
-    quietest, loudest = min(variances.tolist()), max(variances.tolist())
-    clear = loudest >= _LIMITS.clear_ratio * quietest > 0
-    if not (clear and np.diff(middles).min() > 1e-9 and _is_significant(*table[:2])):
+    if not (np.diff(middles).min() > 1e-9 and _is_clear(*table[:2])):
         return None
-    ratio = loudest / quietest
+    if not _is_clear(*grouped(rounded, ranks, _without_spells(rounded, residuals), _SEGMENTS)[:2]):
+        return None
+    ratio = float(variances.max() / variances.min())
     if curved and ratio < _LIMITS.clear_ratio * _stretching(states, fit.blocks.x[fit.rows, a], middles):
         return None
     distances, one_sign = np.abs(middles - zero[a]), (np.ptp(np.sign(fit.blocks.x - zero), 0) == 0).all()
@@ -96,6 +100,27 @@ def _examine(fit: Autoregression, a: int, zero: np.ndarray, curved: bool) -> Var
     return VaryingNoise(ratio, "poly:2", a)
 
 
+def _without_spells(states: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Divide the residuals by the part of their size that earlier sizes predict, and the state does not.
+
+    A loud spell carries the state to its extremes, so the state predicts the noise there too, but no better than the
+    latest residuals do. Both therefore enter one regression of the size, whose terms multiply.
+    """
+    sizes, now = np.abs(residuals) / np.abs(residuals).mean(), np.arange(len(states))
+    totals, since = np.concatenate([[0], sizes.cumsum()]), np.maximum(now - _SPELLS[:, None], 0)
+    spells = np.log((totals[now] - totals[since]) / np.maximum(now - since, 1) + _LIMITS.floor).T
+    ranks = np.sort(states).searchsorted(states) / len(states)
+    places = np.polynomial.legendre.legvander(2 * ranks - 1, _GROUPS - 1)
+    # After a long block the state is little else than the last residual, so that has the first claim.
+    places[:, 1:] = without(orthonormal(np.column_stack([places[:, 0], spells[:, 0]])), places[:, 1:])
+    columns = np.hstack([spells, places])
+    solver = np.linalg.pinv(columns.T @ columns, hermitian=True) @ columns.T
+    weights = solver @ np.log(sizes + _LIMITS.floor)
+    for _ in range(_SCORINGS):  # from the mean of the logarithm to the logarithm of the mean
+        weights += solver @ (np.minimum(sizes / np.exp(columns @ weights), _LIMITS.outlier) - 1)
+    return residuals / np.exp(spells @ weights[: len(_SPELLS)])
+
+
 def _stretching(states: np.ndarray, following: np.ndarray, at: np.ndarray) -> float:
     """Return a bound on the ratio of variances that a curved drift itself makes over a block.
 
@@ -105,11 +130,14 @@ def _stretching(states: np.ndarray, following: np.ndarray, at: np.ndarray) -> fl
     return float((slopes.max() / slopes.min()) ** 2) if slopes.min() > 0 else np.inf
 
 
-def _is_significant(counts: np.ndarray, sums: np.ndarray) -> bool:
-    """Test the slope and the bend of the mean size over the groups, by leaving out each stretch of time in turn.
+def _is_clear(counts: np.ndarray, sums: np.ndarray) -> bool:
+    """Whether the groups' mean sizes differ enough to be worth learning, and by more than chance.
 
-    Loud and quiet spells that owe nothing to the state then widen the errors.
+    Their slope and their bend are tested by leaving out each stretch of time in turn.
     """
+    variances = (sums.sum(0) / counts.sum(0)) ** 2
+    if not variances.max() >= _LIMITS.clear_ratio * variances.min() > 0:
+        return False
     centred = np.arange(_GROUPS) - 2
     left = counts.sum(0) - counts
     if not left.all():

@@ -161,6 +161,69 @@ def test_max_repeats_cures_a_stuck_sensor():
         enkbf.Modes(max_repeats=0)
 
 
+def advised(estimate, kind):
+    """The share of streams with that advice, in any place."""
+    return np.mean([any(each.kind == kind for each in advice) for advice in estimate.advice])
+
+
+@pytest.mark.parametrize("bound", [1.0, 100.0, 360.0])
+def test_one_step_between_the_bounds_is_no_angle_but_the_same_values_wrapped_are(bound):
+    x = 0.04 * bound * paths(count=10)
+    assert advised(estimated(np.where(T[:, None] < 170, abs(x), bound - abs(x))), "angle") <= 0.1
+    assert advised(estimated(x % bound), "angle") >= 0.9
+
+
+def test_loud_spells_are_no_noise_that_depends_on_the_state():
+    from scipy.signal import lfilter
+
+    kicks = np.exp(0.8 * paths(processes.relaxing, 0.2)) * np.random.default_rng(1).normal(
+        size=(20, COUNT, 1)
+    )
+    assert advised(estimated(lfilter([1], [1, -np.exp(-DT)], kicks, axis=1)), "noise") <= 0.1
+    assert advised(estimated(np.exp(0.3 * paths(count=10))), "noise") >= 0.8
+
+
+@pytest.mark.parametrize(
+    ("lowest", "highest", "quantum"), [(-1.5, 1.5, 1e-9), (-9, 1, 1e-9), (0, 9, 1e-9), (-1.2, 1.2, 0.1)]
+)
+def test_clipping_is_named_and_its_repeats_are_kept(lowest, highest, quantum):
+    x = np.round(paths(count=10, dt=0.05).clip(lowest, highest) / quantum) * quantum
+    estimate = estimated(x, dt=0.05)
+    assert share(estimate, "clipped") == 1 and advised(estimate, "stuck") == 0
+    limits = [limit for limit in (lowest, highest) if abs(limit) < 9]
+    words, _, rest = estimate.advice[0][0].message.partition(" in ")
+    assert words.endswith(" or ".join(map(str, limits)))
+    at_limits = np.isclose(x[0], limits).any(1).mean()
+    assert float(rest.partition("%")[0]) == pytest.approx(100 * at_limits, abs=2)
+
+
+def test_slight_clipping_is_harmless_and_hides_no_stuck_sensor():
+    x = paths(count=10, dt=0.02).clip(-2.6, 2.6)
+    estimate = estimated(x, dt=0.02)
+    assert advised(estimate, "stuck") == 0 and share(estimate, "clipped") <= 0.1
+    x[:, 1000:1400] = x[:, 1000:1001]
+    assert share(estimated(x, dt=0.02), "stuck") >= 0.8
+
+
+def test_dropping_out_and_rounding_are_not_clipping():
+    x = paths(count=10) + 6
+    assert advised(estimated(np.round(x / 1.5)), "clipped") == 0
+    x[:, T % 50 < 4] = 0
+    assert share(estimated(x), "stuck") == 1
+
+
+def test_a_sensor_that_sticks_once_at_the_top_of_a_ramp_is_stuck():
+    x = 0.01 * paths()[0] + T[:, None]
+    x[3500:] = x[3500]
+    assert [advice.kind for advice in estimated(x).advice] == ["stuck"]
+
+
+def test_fit_keeps_the_extremes_of_a_clipped_series_and_still_finds_its_cycle():
+    result = enkbf.fit((paths()[0] + sine(9)).clip(-2, 2), dt=DT)
+    assert result.status == "unsettled" and result.advice[0].kind == "clipped"
+    assert result.skipped == 0 and any("cycle" in step for step in result.steps)
+
+
 def test_an_angle_is_cured_and_one_that_spins_is_given_a_constant():
     x = (15 * paths()[0] + 20) % 360
     assert estimated(x).advice[0].flags == ("--model", "angle:360")
@@ -207,9 +270,10 @@ def test_modes_advises_too():
     assert estimate.status == "unsettled" and "Modes(cycles=[" in estimate.advice[0].message
 
 
-@pytest.mark.parametrize("fault", ["cycle", "stuck"])
+@pytest.mark.parametrize("fault", ["cycle", "stuck", "clipped"])
 def test_advice_survives_chunking_resuming_and_units(fault, tmp_path):
     x = paths()[0] + sine(0.37) + sine(11) if fault == "cycle" else paths(processes.sticking)[0]
+    x = paths()[0].clip(-1.5, 1.5) if fault == "clipped" else x
     whole, filt = estimated(x), enkbf.EnKBF(OrnsteinUhlenbeck(), dt=DT)
     assert whole.advice[0].kind == fault
     for start in range(0, 3000, 375):
