@@ -1,4 +1,4 @@
-"""The cost of ``score``, beside filterpy on single samples and statsmodels in bulk, and that of keeping the latest rows.
+"""The cost of ``score``, beside filterpy on single samples and statsmodels in bulk; and of keeping recent rows.
 
     python -m benchmarks.predictions_speed
 
@@ -89,9 +89,8 @@ def main():
         each = seconds(lambda own, count=count: one_by_one(own, single[:count]), fresh) / count
         theirs = seconds(lambda _: by_filterpy(single)) / SINGLE
         together, rival = seconds(lambda own: own.score(bulk), fresh), seconds(lambda _: model.ssm.filter())
-        print(
-            f"| {name} | {1e6 * each:.0f} | {each / theirs:.1f} | {1e9 * together / BULK:.0f} | {together / rival:.2f} |"
-        )
+        single_cells = f"{1e6 * each:.0f} | {each / theirs:.1f}"
+        print(f"| {name} | {single_cells} | {1e9 * together / BULK:.0f} | {together / rival:.2f} |")
     print(f"\nfilterpy: {1e6 * theirs:.0f} µs; statsmodels: {1e9 * rival / BULK:.0f} ns")
     for rows in (1024, 65_536):
         chunks = x.reshape(-1, rows, 1)

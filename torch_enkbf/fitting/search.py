@@ -157,6 +157,14 @@ class Search:
             return amended(trial.estimate, status=UNSETTLED, message=_WRONG_SHAPE)
         stale = self.dropped | ({"trend"} if trial.recipe.kind == "modes" and trial.wanders else set())
         advice = [each for each in trial.estimate.advice if not (trial.passes and each.kind in stale)]
+        # Equations have no check of their own for clipping.
+        clipped = [
+            each for each in self._trials[0].estimate.advice if each.kind == "clipped" and not each.cure
+        ]
+        if clipped and trial.recipe.needs_equations:
+            return amended(
+                trial.estimate, status=UNSETTLED, message="The series is clipped.", advice=(*clipped, *advice)
+            )
         return amended(trial.estimate, advice=tuple(advice))
 
     def _tried(self, recipe: Recipe) -> Trial | None:
