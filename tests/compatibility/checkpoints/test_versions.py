@@ -57,6 +57,16 @@ def test_an_old_checkpoint_resumes(version, name, tmp_path):
         torch.testing.assert_close(getattr(resumed, key), getattr(whole, key), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("version", "name"), [pair for pair in SAVED if pair[1] not in (*SPECIAL, "command")]
+)
+def test_an_old_checkpoint_predicts(version, name, tmp_path):
+    enkbf.load(filt := filters()[name], unpack(version, name, tmp_path))
+    (fresh := filters()[name]).update(data(name)[..., : SAVED_AT - LENGTH])
+    ours, expected = filt.predict(), fresh.predict()
+    assert ((ours.mean - expected.mean).abs() < expected.std).all() and ours.std.isfinite().all()
+
+
 @pytest.mark.parametrize(("version", "name"), [pair for pair in SAVED if pair[1] in SPECIAL])
 def test_special_sums_resume(version, name, tmp_path):
     sample, (when_saved, at_the_end) = SPECIAL[name], stored.read(RESULTS)[name]
