@@ -81,7 +81,10 @@ void make_bands(const Input<4>& expected, const Input<3>& innovations, double nu
             const bool lost = !std::isfinite(centre + noise),
                        known = !lost && base < INFINITE && added <= UNKNOWN * noise;
             const double mean = lost ? 0 : centre, std = known ? std::sqrt(factor * noise + added) : INFINITE;
-            const double reach = (far + (near - far) / ahead) * std, miss = *at(y, row, j) - mean;
+            // The parameters' error makes the variance uncertain too, which widens a band as under Student's t.
+            const double unsure = doubt(at(expected, 0, 1, row, j), 2 * n * d, members, nudge) / (noise * noise);
+            const double usual = far + (near - far) / ahead, miss = *at(y, row, j) - mean;
+            const double reach = usual * std * (1 + (usual * usual + 1) * std::fmin(unsure, 1.0) / 8);
             const double results[] = {mean, std, mean - reach, mean + reach, miss / std, 0, 1, known ? factor : 0};
             for (Index k = 0; k < 8; ++k) *at(bands, k, row, j) = results[k];
             if (std::isnan(miss)) continue;
