@@ -53,6 +53,7 @@ def test_a_score_is_whole_and_changes_nothing(case):
 
 
 @cases()
+@pytest.mark.long
 def test_neither_chunks_nor_earlier_calls_nor_a_resume_matter(case):
     x, t = case.data()
     expected, filt = predicted(fed(case.build(), *part(x, t, 0, -LAST)), x, t), case.build()
@@ -82,6 +83,7 @@ def test_single_samples_score_as_a_chunk_does_until_the_next_refit(case):
 
 
 @cases(share=ODD)
+@pytest.mark.long
 def test_each_stream_of_a_batch_is_predicted_as_if_alone(case):
     (x, t), other = case.data(), case.data(seed=1)[0]
     both = np.stack([other, x])
@@ -94,6 +96,7 @@ def test_each_stream_of_a_batch_is_predicted_as_if_alone(case):
 
 
 @cases(lambda case: case.rule == "sqrt", EVEN)
+@pytest.mark.long
 def test_units_do_not_matter(case):
     (x, t), size, unit = case.data(), 2.0**-20, 2.0**12
     expected = predicted(fed(case.build(), *part(x, t, 0, -LAST)), x, t)

@@ -26,6 +26,7 @@ FILTERS = {
 every_filter = pytest.mark.parametrize("build", FILTERS.values(), ids=FILTERS)
 
 
+@pytest.mark.long
 @every_filter
 def test_a_loop_may_score_from_the_first_sample(build):
     filt, z = build(), []
@@ -137,6 +138,7 @@ def test_a_handful_of_samples_give_no_band_and_no_futures(kind):
         filt.forecast(1)
 
 
+@pytest.mark.long
 def test_futures_stay_sane_when_an_error_may_be_zero():
     known = {"noise": {"x": "s"}, "observe": {"y": "x + level"}, "error": {"y": "r"}}
     equations = enkbf.Equations({"x": "-k * x"}, parameters={"k": 1, "s": 1, "r": 0.1, "level": 1}, **known)
