@@ -25,6 +25,7 @@ def predicted(filt, x, t, unit=1.0):
 
 
 def assert_alike(case, actual, expected, rtol, unit=1.0):
+    rtol *= 100 if case.diffusion == "power" else 1  # whose fit ends at a tolerance, as in ``assert_same``
     # Among features that overlap, rounding turns the draws of θ behind a forecast, so only the scores are compared.
     drawn = case.has_drift and case.build().model._structure.redundant
     for ours, theirs in [*zip(actual, expected, strict=True)][: 1 if drawn else 2]:

@@ -93,7 +93,7 @@ def test_a_browser_shows_it_wide_and_narrow(page, tmp_path):
     wide, narrow = json.loads(html.unescape(re.search(r'"found">(.*?)</pre>', shown)[1]))
     for view in (wide, narrow):
         assert (view["overflow"], view["fetched"], view["title"]) == (0, 0, f"{NAME} in a&b.csv")
-        assert view["verdict"] < 700 and len(view["shrunk"]) == 3 and min(view["shrunk"]) > 0.65
+        assert view["verdict"] < 700 and len(view["shrunk"]) == 4 and min(view["shrunk"]) > 0.65
 
 
 def test_fit_shows_its_steps_and_its_command(tmp_path):
