@@ -1,5 +1,6 @@
 """The cost of ``score``, beside filterpy on single samples and statsmodels in bulk; and of keeping recent rows.
 
+    pip install filterpy
     python -m benchmarks.predictions_speed
 
 The data are a mode of rate 1 under sensor noise. Each time is the median of five runs on a filter that has taken
