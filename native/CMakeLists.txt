@@ -51,7 +51,7 @@ add_native_module(_simulators streams/synthetic SOURCES simulators.cpp FLAGS ${u
 # One module for each instruction set, so that no code for a newer processor can be linked into that for an older
 # one. torch_enkbf/numerics/native.py chooses among them.
 set(loops bands.cpp blocks.cpp forcing.cpp formulas.cpp kalman.cpp ladder.cpp magnitude.cpp module.cpp
-          overview.cpp products.cpp sequential.cpp timing.cpp)
+          outliers.cpp overview.cpp products.cpp sequential.cpp timing.cpp)
 set_source_files_properties(products.cpp PROPERTIES COMPILE_OPTIONS "${reordered}")
 add_native_module(_loops torch_enkbf/numerics SOURCES ${loops} FLAGS ${vectorised})
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")

@@ -10,6 +10,7 @@ NAMED_MODULE(MODULE_NAME, module) {
     bind_kalman(module);
     bind_ladder(module);
     bind_magnitude(module);
+    bind_outliers(module);
     bind_overview(module);
     bind_sequential(module);
     bind_timing(module);

@@ -9,6 +9,7 @@ void bind_formulas(nb::module_& module);
 void bind_kalman(nb::module_& module);
 void bind_ladder(nb::module_& module);
 void bind_magnitude(nb::module_& module);
+void bind_outliers(nb::module_& module);
 void bind_overview(nb::module_& module);
 void bind_sequential(nb::module_& module);
 void bind_timing(nb::module_& module);

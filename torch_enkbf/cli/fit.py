@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, redirect_stdout
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -92,7 +92,7 @@ class Output:
 def fit(address: File, reading: Reading, fixing: Fixing, predicting: Predicting, output: Output) -> None:
     """Find the model of a file: its trend, cycles, time scales and noise."""
     from torch_enkbf.data.labels import Labels
-    from torch_enkbf.fitting.call import fitted
+    from torch_enkbf.fitting.call import fitted, without_copies
     from torch_enkbf.fitting.record import Record
     from torch_enkbf.fitting.result import with_selection
     from torch_enkbf.state_space.equations import Equations
@@ -117,22 +117,27 @@ def fit(address: File, reading: Reading, fixing: Fixing, predicting: Predicting,
         recipe = fixing.start(source)
         forecast = Forecast.if_asked(predicting, reading, source, recipe.inputs)
         record = stack.enter_context(closing(Record(source, once=source.live)))
-        axes = [f"ln {name}" if reading.transform else name for name in source.columns]
+        notes = without_copies(record, recipe.model, vars(recipe) | dict(recipe.options), source.columns)
+        columns = record.of_columns(source.columns)
+        recipe, axes = (
+            replace(recipe, dim=len(columns)),
+            [f"ln {name}" if reading.transform else name for name in columns],
+        )
         if isinstance(recipe.model, Equations) and all(map(str.isdigit, source.columns)):
             axes = list(recipe.model.columns)
         labels = replace(Labels.of_report(source.report), columns=tuple(axes))
         with Progress(quiet=output.quiet) as bar:
-            result = fitted(record, recipe, labels, tell=lambda n: bar.tell(f"trying model {n}", None))
+            result = fitted(record, recipe, labels, notes, tell=lambda n: bar.tell(f"trying model {n}", None))
         if (
-            source.dim > 1
+            recipe.dim > 1
             and reading.columns is None
             and not (output.quiet or isinstance(recipe.model, Equations))
         ):
             terminal.note(
-                f"fitted {source.dim} columns as one system; pick one with --columns, and name any that only "
+                f"fitted {recipe.dim} columns as one system; pick one with --columns, and name any that only "
                 "drive it with --inputs"
             )
-        command = _command(address, reading, fixing, output, source, result, labels)
+        command = _command(address, reading, fixing, output, source, columns, result, labels)
         result = replace(result, command=command)
         if output.select:
             result = with_selection(result, selected(result.filter, result))
@@ -161,21 +166,25 @@ def _command(
     fixing: Fixing,
     output: Output,
     source: Any,
+    columns: Sequence[str],
     result: "FitResult",
     labels: "Labels",
 ) -> str:
     """The ``run`` command for the model that was chosen."""
     from torch_enkbf.flags import as_flags, as_text
 
-    if result._missing is not None and not (reading.transform or reading.increments):
-        codes = filter(None, [reading.missing, as_text(result._missing)])
+    recipe, bad = result._recipe, result._bad
+    if bad and (any(map(len, bad.spikes)) or reading.transform or reading.increments or len(bad.codes) > 1):
+        recipe = replace(recipe, outliers="skip")
+    elif bad:  # the reader can skip codes, from the very first row
+        codes = filter(None, [reading.missing, *map(as_text, bad.codes[0].tolist())])
         reading = replace(reading, missing=",".join(codes))
     errors = fixing.errors or (",".join(source.errors) if result._recipe.errors else None)
-    if source.errors and not errors:  # run would fit them
-        reading = replace(reading, columns=reading.columns or ",".join(source.columns))
+    if (source.errors and not errors) or recipe.dim < source.dim:  # run would fit the others too
+        reading = replace(reading, columns=",".join(columns))
     flags = [
         *as_flags(reading.keywords() | ({"errors": errors} if errors else {})),
-        *result._recipe.flags(labels),
+        *recipe.flags(labels),
     ]
     return shlex.join(["torch-enkbf", "run", address, *flags, *["--select"] * output.select])
 
@@ -185,19 +194,15 @@ def _predictions(
 ) -> Iterator[tuple[Any, "Prediction"]]:
     """Yield each chunk's values and predictions, from a new filter of the chosen model.
 
-    It does not learn from the spikes that the fit left out, but they get their z.
+    It does not learn from the bad values that the fit left out, but they get their z.
     """
+    import numpy as np
     import torch
 
-    from torch_enkbf.fitting.spikes import Despiked, find_spikes
-
-    filt: Any = result._recipe.filter()
+    filt: Any = replace(result._recipe, outliers="keep").filter()
     filt.label(columns=labels.columns, time_unit=labels.time_unit)
-    wraps = filt.needs.circle or any(advice.kind == "angle" for advice in result.advice)
-    spikes = None if wraps else find_spikes(record)
-    for chunk in record:
-        x = chunk[0]
-        if spikes:
-            (chunk,), spikes = Despiked([chunk], spikes), spikes._replace(rows=spikes.rows - len(x))
-        found = filt._score_and_update(*chunk[: 4 if result._recipe.errors else 3])
-        yield x, replace(found, z=(torch.from_numpy(x) - found.mean) / found.std) if spikes else found
+    bad, start = result._bad, 0
+    for x, *rest in record:
+        good, start = np.where(bad.among(x, start), np.nan, x) if bad else x, start + len(x)
+        found = filt._score_and_update(good, *rest[: 3 if result._recipe.errors else 2])
+        yield x, replace(found, z=(torch.from_numpy(x) - found.mean) / found.std) if bad else found

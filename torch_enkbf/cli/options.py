@@ -153,6 +153,10 @@ class Modelling:
         int | None,
         flag("Fitting", "Skip rows once a value has been repeated more often.", metavar="N", min=1),
     ] = None
+    outliers: Annotated[
+        str | None,
+        flag("Fitting", "What to do with bad values, such as spikes: warn, skip or keep.", metavar="WHAT"),
+    ] = None
 
     def recipe(self, dim: int, forcing: dict[str, Any], **options: Any) -> "Recipe":
         """What these flags mean for `dim` columns, with that `forcing` and further `options` for the filter."""
@@ -218,6 +222,9 @@ class Fitting(Modelling):
     ] = None
     exposure: Annotated[
         float | None, number("Fitting", "A sample is the mean over this much time before its stamp.")
+    ] = None
+    stride: Annotated[
+        int | None, flag("Fitting", "Fit by likelihood, to one value in so many rows.", metavar="N", min=1)
     ] = None
 
     def source_keywords(self, *, find_errors: bool = False) -> dict[str, Any]:

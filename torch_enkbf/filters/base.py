@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.checks.checks import OVERVIEW, Checks
+from torch_enkbf.checks.outliers import note_outliers
 from torch_enkbf.data import boundary, validate
 from torch_enkbf.data.buffer import SampleBuffer
 from torch_enkbf.data.clock import EARLY_SAMPLES, Clock, check_cycle
@@ -27,7 +28,8 @@ from torch_enkbf.filters.group import StreamGroup
 from torch_enkbf.filters.timed_cycles import TimedCycles
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.numerics import linalg
-from torch_enkbf.numerics.state import map_tensors
+from torch_enkbf.numerics.arrays import strided
+from torch_enkbf.numerics.state import map_tensors, shallow
 from torch_enkbf.results.estimate import Estimate, EstimateWarning
 from torch_enkbf.results.messages import warnings_of
 from torch_enkbf.sums.diagnosis import Diagnosis
@@ -73,8 +75,12 @@ class Filter(EagerModule):
         batch: int | None,
         seed: int = 0,
         keep_graph: bool = False,
+        outliers: str = "warn",
     ) -> None:
         super().__init__()
+        if outliers not in ("warn", "skip", "keep"):
+            raise ValueError(f"outliers must be 'warn', 'skip' or 'keep', not {outliers!r}")
+        feeder.outliers, feeder.half_life = outliers, kind["half_life"]
         self._dt = None if dt is None else validate.positive("dt", dt)
         self._dt_in_seconds = isinstance(dt, timedelta | np.timedelta64)
         self._given_labels = Labels(time_unit="s" if self._dt_in_seconds else None)
@@ -102,6 +108,16 @@ class Filter(EagerModule):
     def needs(self) -> Needs:
         """What the filter reads of each sample beside its state: its time, and which inputs."""
         return self._feeder.needs
+
+    @property
+    def _outliers(self) -> str | None:
+        """That argument, unless it is the default."""
+        return None if self._feeder.outliers == "warn" else self._feeder.outliers
+
+    def _treat_outliers(self, outliers: str) -> None:
+        """Change that argument, for the rows to come."""
+        groups, self._feeder.outliers = self._groups(), outliers
+        self._set_groups(groups, self.labels)
 
     @property
     def labels(self) -> Labels:
@@ -151,7 +167,7 @@ class Filter(EagerModule):
         refusing = feeder.needs.any_inputs or any(
             part.can_refuse for part in (feeder.rule, *feeder.summaries.values())
         )
-        return not refusing and self._batch is None and not weights
+        return not refusing and self._batch is None and not weights and feeder.outliers != "skip"
 
     def _empty(self, streams: int) -> StreamGroup:
         return self._feeder.empty(torch.empty(streams, 0, dtype=torch.float64, device=self._device))
@@ -224,9 +240,25 @@ class Filter(EagerModule):
         """Return a chunk as the feed takes it."""
         return Rows(given.x, given.t, self._dt, given.u, boundary.whole_rows(given.x, given.u))
 
+    def _without_bad(self, given: Given) -> Given:
+        """Return the rows with NaN for each value that ``update`` would skip as bad."""
+        if self._feeder.outliers != "skip":
+            return given
+        rows, parts = self._rows(given), []
+        for stream, group in enumerate(groups := self._groups()):
+            x, t, dt, u, *_ = rows.of(stream) if len(groups) > 1 else rows
+            stamps = None if t is None else t[0]
+            bad = self._feeder.bad_values(shallow(group.screen), strided(x), u, stamps, dt)
+            parts.append(np.zeros(x.shape, bool) if bad is None else bad)
+        return given._replace(
+            x=given.x.masked_fill(torch.from_numpy(np.concatenate(parts)).to(self._device), torch.nan)
+        )
+
     def _update(self, given: Given) -> None:
         predictors, count = self._current.predictors, given.x.shape[1]
-        tables = given.tables(self._clocks(), self._dt) if predictors and count == 1 else None
+        tables = (
+            self._without_bad(given).tables(self._clocks(), self._dt) if predictors and count == 1 else None
+        )
         if count:
             self._feed(self._rows(given), given.labels)
         if predictors and tables:
@@ -255,10 +287,9 @@ class Filter(EagerModule):
             raise ValueError(
                 "inputs belong to samples, not to increments: pass their running sum to update(x, t, u=u)"
             )
-        if self._feeder.max_repeats is not None:
-            raise ValueError(
-                "max_repeats skips samples, not increments: pass their running sum to update(x, t)"
-            )
+        if self._feeder.max_repeats is not None or self._feeder.outliers == "skip":
+            name = "max_repeats" if self._feeder.max_repeats else "outliers='skip'"
+            raise ValueError(f"{name} skips samples, not increments: pass their running sum to update(x, t)")
         dx = boundary.samples("dx", dx, dim, self._batch, device)
         dt, labels = self.labels.count(dt)
         steps = boundary.increments(dx, self._dt if dt is None else dt, self._batch)
@@ -336,7 +367,10 @@ class Filter(EagerModule):
         if checks is not None:
             checks.amend(diagnoses, [(group.summaries[OVERVIEW], group.streams) for group in groups])
         counts = []
-        for group, found in zip((g for g in groups for _ in range(g.streams)), diagnoses, strict=True):
+        streams = ((group, stream) for group in groups for stream in range(group.streams))
+        for (group, stream), found in zip(streams, diagnoses, strict=True):
+            if self._feeder.outliers == "warn":
+                note_outliers(found, group.screen, stream, self.dim)
             records.note_doubts(self._feeder, group, found, self._spans_outages)
             counts.append(self._counts(group, found))
         return Estimate(

@@ -65,6 +65,7 @@ class DriftFilter(Predicting):
         keep_graph: bool,
         summaries: dict[str, Accumulator[Any]] | None = None,
         max_repeats: int | None = None,
+        outliers: str = "warn",
     ) -> None:
         setting, needs = rule.setting, model.needs
         if alarm is not None and not isinstance(alarm, ChangeAlarm):
@@ -91,7 +92,7 @@ class DriftFilter(Predicting):
         feeder = Feeder(
             model.dim, needs, rule, max_gap, detector, summaries or {}, max_repeats, bridges=not needs.time
         )
-        super().__init__(feeder, kind, dt, batch, seed, keep_graph)
+        super().__init__(feeder, kind, dt, batch, seed, keep_graph, outliers)
         if isinstance(setting.method, Auto):
             drift = model.model if isinstance(model, Forced) else model
             self._checks = Checks(drift, model._structure.forcing, needs, setting.half_life)
@@ -398,5 +399,6 @@ class DriftFilter(Predicting):
             "batch": self._batch,
             "max_gap": self._feeder.max_gap,
             "max_repeats": self._feeder.max_repeats,
+            "outliers": self._outliers,
         }
         return ", ".join(f"{key}={value!r}" for key, value in shown.items() if value is not None)

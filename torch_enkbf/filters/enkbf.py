@@ -37,6 +37,7 @@ class EnKBF(DriftFilter):
         seed: Fixes the ensemble and any added noise. The streams of a batch share it.
         max_gap: The longest step to take an increment across. By default, 8 typical steps.
         max_repeats: For a sensor that sticks: a row is skipped once a coordinate has repeated its value more often.
+        outliers: ``"warn"`` unsettles the estimate if the stream has bad values; ``"skip"`` skips them; or ``"keep"``.
         keep_graph: Let gradients reach earlier chunks too. Memory then grows with the stream.
 
     Example:
@@ -65,6 +66,7 @@ class EnKBF(DriftFilter):
         seed: int = 0,
         max_gap: float | None = None,
         max_repeats: int | None = None,
+        outliers: str = "warn",
         keep_graph: bool = False,
     ) -> None:
         self._timed = TimedCycles.of(EnKBF, locals())
@@ -83,7 +85,17 @@ class EnKBF(DriftFilter):
             support = setting.prior.support if setting.prior else None
             kind |= {"members": setting.members, "support": support and [side.tolist() for side in support]}
         super().__init__(
-            model, rule, kind, dt, alarm, batch, seed, max_gap, keep_graph, max_repeats=max_repeats
+            model,
+            rule,
+            kind,
+            dt,
+            alarm,
+            batch,
+            seed,
+            max_gap,
+            keep_graph,
+            max_repeats=max_repeats,
+            outliers=outliers,
         )
 
     def _shown(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from torch_enkbf.checks.alarm import ChangeDetector
 from torch_enkbf.data import opening
 from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.clock import Chunk, Clock, Samples
+from torch_enkbf.data.outliers import Screen
 from torch_enkbf.data.pauses import StreamsDiffer
 from torch_enkbf.data.recent import Recent
 from torch_enkbf.data.repeats import moving_rows
@@ -22,6 +23,7 @@ from torch_enkbf.data.steps import Needs, Steps
 from torch_enkbf.data.thinned import Thinned
 from torch_enkbf.data.timing import KNOWN_AFTER
 from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.numerics.arrays import strided
 from torch_enkbf.numerics.state import carries_gradient, map_tensors, shallow
 
 _LONGEST_PIECE = 2**17  # steps that stay in the processor's caches from one accumulator to the next
@@ -84,7 +86,10 @@ class Feeder:
         summaries: Further accumulators, by the names under which their states are stored.
         bridges: Whether pauses that prove short count as ordinary steps.
         keep_graph: Whether gradients reach earlier chunks.
-        keeps_rows: Whether each group keeps its ``recent`` rows.
+        keeps_rows: Whether each group keeps its ``recent`` rows. If not, the rule takes every row, with infinity for a
+            missing value.
+        outliers: What to do with bad values: ``"warn"``, ``"skip"`` or ``"keep"``.
+        half_life: That with which they are forgotten.
     """
 
     dim: int
@@ -98,6 +103,8 @@ class Feeder:
     seed: int = 0
     keep_graph: bool = False
     keeps_rows: bool = True
+    outliers: str = "warn"
+    half_life: float | None = None
 
     def empty(self, like: Tensor) -> StreamGroup:
         seed = self.seed
@@ -171,24 +178,42 @@ class Feeder:
     def _chunk(self, group: StreamGroup, rows: Rows) -> tuple[Chunk, bool]:
         """Return a group's rows on its one clock, and whether no increment leads to the first."""
         x, t, dt, u, valid, fresh = rows
+        t, dt, screened, starts = _shared(t), _shared(dt), strided(x), fresh is not None and _shared(fresh)
+        if starts:
+            dt = np.append(0.0, np.broadcast_to(dt, x.shape[1] - 1))
+        elif fresh is not None:
+            x, screened = x[:, 1:], screened[:, 1:]
         if self.max_repeats is not None:
             held = x.new_zeros(group.streams, 2, self.dim) if group.held is None else group.held
             moving, group.held = moving_rows(x, held, self.max_repeats)
             valid = moving if valid is None else valid & moving
-        whole, step = _shared(valid), _shared(dt)
-        if fresh is None:
-            return Chunk(x, _shared(t), step, None if whole is None or whole.all() else whole, u), False
-        if not _shared(fresh):
-            return Chunk(x[:, 1:], None, step), False
-        return Chunk(x, None, np.append(0.0, np.broadcast_to(step, x.shape[1] - 1))), True
+            screened = np.where(moving[..., None], screened, np.nan)
+        group.screen = shallow(group.screen)
+        if (bad := self.bad_values(group.screen, screened, u, t, dt)) is not None and bad.any():
+            x = x.masked_fill(torch.from_numpy(bad).to(x.device), torch.nan if self.keeps_rows else torch.inf)
+            if self.keeps_rows:
+                good = np.asarray(~bad.any(-1))
+                valid = good if valid is None else valid & good
+        whole = _shared(valid)
+        return Chunk(x, t, dt, None if whole is None or whole.all() else whole, u), bool(starts)
+
+    def bad_values(
+        self, screen: Screen, x: np.ndarray, u: Tensor | None, t: np.ndarray | None, dt: Any
+    ) -> np.ndarray | None:
+        """Move a ``screen`` past some rows. If bad values are skipped, return which those are."""
+        if self.outliers == "keep" or self.needs.circle:
+            return None
+        return screen.read(
+            x, None if u is None else strided(u), t, dt, self.half_life, self.outliers == "skip"
+        )
 
     def _read_opening(self, group: StreamGroup, chunk: Chunk) -> tuple[StreamGroup, Chunk, Samples]:
         """Read a stream's first stamped rows, from the very first again: see ``data/opening.py``."""
         if group.opening is not None:
             shallow(group.clock).read(chunk, None, Needs())  # so that an error counts the caller's own rows
-            chunk, held = opening.joined(group.opening, group.clock.start, chunk), group.held
+            chunk, kept = opening.joined(group.opening, group.clock.start, chunk), (group.held, group.screen)
             group = self.empty(chunk.x)
-            group.held = held
+            group.held, group.screen = kept
         assert chunk.t is not None
         if usual := opening.usual_step(chunk.t):
             group.clock.typical, group.clock.seen = usual, KNOWN_AFTER
@@ -273,6 +298,7 @@ class Feeder:
             group.last_merged = other.last_merged if other.last is None else other.last
             group.recent = other.recent if group.last is None else group.recent
         group.opening = None
+        group.screen.merge(other.screen)
         group.clock.merge(other.clock)
 
 

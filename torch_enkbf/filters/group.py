@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_enkbf.checks.alarm import DetectorState
 from torch_enkbf.data.clock import Clock
+from torch_enkbf.data.outliers import Screen
 from torch_enkbf.data.pauses import Pauses
 from torch_enkbf.data.recent import Recent
 from torch_enkbf.data.thinned import Thinned
@@ -32,6 +33,7 @@ class StreamGroup(State):
         last_merged: The latest point of the stream that was merged last.
         opening: The stream's rows, while there are too few to judge its first steps.
         recent: Its latest rows, unless the rule keeps them itself.
+        screen: What tells bad values from good ones.
     """
 
     streams: int
@@ -46,6 +48,7 @@ class StreamGroup(State):
     opening: Tensor | None = None
     pauses: Pauses = field(default_factory=Pauses)
     recent: Recent = field(default_factory=Recent)
+    screen: Screen = field(default_factory=Screen)
 
     def latest(self) -> Tensor | None:
         """Return the latest point of any stream that it holds, if there is one."""

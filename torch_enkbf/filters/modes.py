@@ -62,6 +62,7 @@ class Modes(Predicting):
         max_gap: A longer step is an outage; by default, 8 typical steps. The runs of samples between outages are
             compared only by their means.
         max_repeats: For a sensor that sticks: a row is skipped once a coordinate has repeated its value more often.
+        outliers: ``"warn"`` unsettles the estimate if the stream has bad values; ``"skip"`` skips them; or ``"keep"``.
 
     Example:
         >>> import streams, torch_enkbf as enkbf
@@ -86,6 +87,7 @@ class Modes(Predicting):
         batch: int | None = None,
         max_gap: float | None = None,
         max_repeats: int | None = None,
+        outliers: str = "warn",
     ) -> None:
         cycles = Cycles.checked(cycles)
         self._timed = TimedCycles.of(Modes, locals())
@@ -98,7 +100,7 @@ class Modes(Predicting):
         )
         # The sums are the same whatever the terms, so a saved state can be fitted with others.
         kind = {"estimator": "Modes", "trend": forcing.trend, "periods": list(forcing.waves.values())}
-        super().__init__(feeder, kind | {"half_life": half_life}, dt, batch)
+        super().__init__(feeder, kind | {"half_life": half_life}, dt, batch, outliers=outliers)
         self._terms, self._forcing, self._analysed = given, forcing, _Analyses()
         self._checks = checks
         self.reset()
@@ -191,6 +193,7 @@ class Modes(Predicting):
             "batch": self._batch,
             "max_gap": self._feeder.max_gap,
             "max_repeats": self._feeder.max_repeats,
+            "outliers": self._outliers,
         }
         return ", ".join(f"{key}={value!r}" for key, value in shown.items() if value)
 

@@ -17,7 +17,9 @@ from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.data.steps import TIMES
 from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.following import Predictors
+from torch_enkbf.filters.given import Given
 from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.numerics.state import take_streams
 from torch_enkbf.predictions.fitted import Fitted, remembered_rows
 from torch_enkbf.predictions.prediction import Prediction
 from torch_enkbf.predictions.predictor import Predictor
@@ -93,7 +95,7 @@ class Predicting(Filter):
         given = self._given(x, t, u, errors)
         if not given.x.shape[1]:
             return self._of_no_rows(self._column_names)
-        tables, bands, densities = given.tables(self._clocks(), self._dt), [], []
+        tables, bands, densities = self._without_bad(given).tables(self._clocks(), self._dt), [], []
         learns = torch.is_grad_enabled() and any(part.requires_grad for part in (given.x, *self.parameters()))
         each = self._predictors(given.x.shape[1] != 1, tables).each
         for predictor, table, values in zip(each, tables, given.x, strict=True):
@@ -105,7 +107,13 @@ class Predicting(Filter):
             bands.append(own[:5])
             densities.append(predictor.differentiable(table, values, own, density) if learns else density)
         names, times = given.labels.columns or self._column_names, [table[:, 1] for table in tables]
-        return self._prediction(names, times, bands, given.labels, densities)
+        return self._with_every_z(self._prediction(names, times, bands, given.labels, densities), given)
+
+    def _with_every_z(self, found: Prediction, given: Given) -> Prediction:
+        """A value that is skipped as bad gets its z too."""
+        if self._feeder.outliers != "skip":
+            return found
+        return replace(found, z=(self._output(given.x.detach()) - found.mean) / found.std)
 
     def _of_no_rows(self, names: tuple[str, ...]) -> Prediction:
         none = np.empty((self._batch or 1, 5, 0, len(names)))
@@ -126,7 +134,7 @@ class Predicting(Filter):
             return replace(
                 self._of_no_rows(self._column_names), _states=self._of_no_rows(hidden) if hidden else None
             )
-        (table,), runs, done = given.tables(self._clocks(), self._dt), list[Any](), 0
+        (table,), runs, done = self._without_bad(given).tables(self._clocks(), self._dt), list[Any](), 0
         while done < len(table):
             predictors = self._predictors(False, [table[done : done + 1]])
             rows, kept = slice(done, done + predictors.left), predictors is self._current.predictors
@@ -142,6 +150,7 @@ class Predicting(Filter):
         found = self._prediction(
             self._column_names, times, [np.concatenate(bands, 1)[:5]], given.labels, density
         )
+        found = self._with_every_z(found, given)
         if not hidden:
             return found
         mean, std = np.concatenate(states, 1)[..., : len(hidden)]
@@ -231,19 +240,15 @@ def history_of(
     group: StreamGroup, stream: int, dim: int, inputs: int, half_life: float | None
 ) -> tuple[np.ndarray, float]:
     """Return the table of a stream's latest rows, and the time from which a trend counts."""
-    clock, latest, kept = group.clock, group.latest(), group.recent.rows().numpy(force=True)
-    rows = (
-        np.where(np.isinf(kept[stream]), np.nan, kept[stream])
-        if len(kept)
-        else np.empty((0, 1 + dim + inputs))
-    )
+    clock, latest = group.clock, group.latest()
+    kept = take_streams(group.recent, slice(stream, stream + 1)).rows().numpy(force=True)
+    rows = np.where(np.isinf(kept[0]), np.nan, kept[0]) if len(kept) else np.empty((0, 1 + dim + inputs))
     rows = remembered_rows(rows, half_life)
     now, origin = float(clock.stamp or 0), float(clock.start or 0)
     if latest is not None:
         point = latest[stream].numpy(force=True)
-        if (
-            np.isnan(rows[:, 1 : 1 + dim]).any(1).all()
-        ):  # an older release kept no rows, or all of them are empty
+        # An older release kept no rows, or all of them are empty.
+        if np.isnan(rows[:, 1 : 1 + dim]).any(1).all():
             last = np.r_[0.0, point[:dim], point[dim + TIMES :]]
             gap = np.r_[max(clock.waited - rows[:, 0].sum(), 0.0), last[1:] * np.nan]
             rows = np.vstack([last, *([gap] if gap[0] else []), rows.reshape(-1, len(last))])

@@ -26,10 +26,21 @@ from torch_enkbf.state_space.equations import Equations
 from torch_enkbf.sums.diagnosis import Cure, Quantity, changes_of
 
 # The fields that a filter takes as arguments of the same name.
-FILTER_FIELDS = ("diffusion", "max_gap", "max_repeats", "method")
+FILTER_FIELDS = ("diffusion", "max_gap", "max_repeats", "method", "outliers")
+CHOSEN = 0  # the stride that asks for a likelihood, but leaves the step to it
 _WITHOUT_FLAG = {"dim", "errors", "options", "given", "given_periods", "spelling"}
 # All that ``Modes`` takes. Any other setting asks for a drift.
-_FOR_MODES = {"model", "trend", "cycles", "harmonics", "dt", "half_life", "max_gap", "max_repeats"}
+_FOR_MODES = {
+    "model",
+    "trend",
+    "cycles",
+    "harmonics",
+    "dt",
+    "half_life",
+    "max_gap",
+    "max_repeats",
+    "outliers",
+}
 _INPUT_FIELDS = {"inputs", "feedback", "interpolation"}
 # All that ``StateSpace`` takes.
 _FOR_EQUATIONS = {
@@ -39,6 +50,7 @@ _FOR_EQUATIONS = {
     "dt",
     "half_life",
     "max_gap",
+    "outliers",
     "stride",
     "alarm",
     *_INPUT_FIELDS,
@@ -80,6 +92,7 @@ class Recipe:
     diffusion: Any = None
     max_gap: float | None = None
     max_repeats: int | None = None
+    outliers: str | None = None
     method: Method | None = None
     trend: int = 0
     periods: tuple[Quantity, ...] = ()
@@ -89,6 +102,7 @@ class Recipe:
     interpolation: str | None = None
     errors: bool = False
     exposure: float | None = None
+    stride: int | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     given: frozenset[str] = frozenset()
     given_periods: tuple[float, ...] = ()
@@ -108,6 +122,8 @@ class Recipe:
             exact = tuple(Quantity(period, 0.0, period, period) for period in periods)
             settings |= {"periods": exact, "given_periods": periods}
         new = replace(self, **settings, options={**self.options, **options}, given=given)
+        if "stride" in settings:
+            validate.whole("stride", new.stride)
         if new.interpolation is not None:
             validate.interpolation(new.interpolation)
         forcing = Forcing.checked(new.trend, 1.0, new.harmonics)  # harmonics may wait for a cycle to be found
@@ -140,7 +156,7 @@ class Recipe:
     def needs_equations(self) -> bool:
         """Whether only ``StateSpace`` can run it."""
         driven = self.kind == "modes" and self.inputs
-        exact = self.errors or self.exposure or "stride" in self.options
+        exact = self.errors or self.exposure or self.stride is not None
         return bool(isinstance(self.model, Equations) or driven or exact)
 
     @property
@@ -194,8 +210,11 @@ class Recipe:
     def _state_space(self) -> StateSpace:
         self.check_equations()
         settings = {"exposure": self.exposure or 0, "max_gap": self.max_gap, **self.options}
-        if self.feedback:  # inputs that have answered a value would bias a fit that leaves it out
-            settings.setdefault("stride", 1)
+        # Inputs that have answered a value would bias a fit that leaves it out.
+        settings |= {
+            "stride": self.stride or (1 if self.feedback else None),
+            "outliers": self.outliers or "warn",
+        }
         if isinstance(equations := self.model, Equations):
             if self.interpolation not in (None, equations.interpolation):
                 equations = equations._with(interpolation=self.interpolation)

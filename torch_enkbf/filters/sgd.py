@@ -40,6 +40,7 @@ class SGD(DriftFilter):
         batch: int | None = None,
         seed: int = 0,
         max_gap: float | None = None,
+        outliers: str = "warn",
         keep_graph: bool = False,
     ) -> None:
         self._timed = TimedCycles.of(SGD, locals())
@@ -48,7 +49,9 @@ class SGD(DriftFilter):
             model, Ito() if method is None else method, prior, diffusion, half_life, members
         )
         rule = Gradient(setting, learning_rate)
-        super().__init__(model, rule, {"estimator": "SGD"}, dt, alarm, batch, seed, max_gap, keep_graph)
+        super().__init__(
+            model, rule, {"estimator": "SGD"}, dt, alarm, batch, seed, max_gap, keep_graph, outliers=outliers
+        )
         self._learning_rate = "function" if callable(learning_rate) else learning_rate
 
     def _shown(self) -> dict[str, Any]:

@@ -54,6 +54,7 @@ class StateSpace(Predicting):
         alarm: A ``ChangeAlarm``.
         batch: That many independent streams; tensors gain a leading axis.
         max_gap: After a longer step the states are unknown again. By default a gap is predicted across.
+        outliers: ``"warn"`` unsettles the estimate if the stream has bad values; ``"skip"`` skips them; or ``"keep"``.
 
     Example:
         >>> import numpy as np, torch_enkbf as enkbf
@@ -85,6 +86,7 @@ class StateSpace(Predicting):
         alarm: ChangeAlarm | None = None,
         batch: int | None = None,
         max_gap: float | None = None,
+        outliers: str = "warn",
     ) -> None:
         if not isinstance(equations, Equations):
             raise TypeError(f"StateSpace takes Equations, as from Equations.load(path), not {equations!r}")
@@ -109,7 +111,7 @@ class StateSpace(Predicting):
         feeder.summaries = {"watch": Learning(watch.learner, watch)} if watch else {}
         kind = {"estimator": "StateSpace", "names": list(equations.names), **_identity(equations)}
         kind |= {"exposure": exposure, "stride": learner.stride, "half_life": learner.half_life}
-        super().__init__(feeder, kind, dt, batch)
+        super().__init__(feeder, kind, dt, batch, outliers=outliers)
         feeder.max_gap = math.inf  # every row goes to the learner, which judges the gaps itself
         self._kind["alarm"] = alarm is not None
         self.equations, self._learner, self._alarm = equations, learner, alarm
@@ -166,7 +168,7 @@ class StateSpace(Predicting):
     )
 
     def _can_defer(self) -> bool:
-        return self._batch is None and not self._learner.system.has_functions
+        return self._batch is None and not self._learner.system.has_functions and self._outliers != "skip"
 
     def _given(self, x: Any, t: Any, u: Any, errors: Any = None, clock: Clock | None = None) -> Given:
         """A frame that lacks a column is refused, as it would otherwise be read by position."""
@@ -279,6 +281,7 @@ class StateSpace(Predicting):
             "alarm": self._alarm,
             "batch": self._batch,
             "max_gap": learner.max_gap,
+            "outliers": self._outliers,
         }
         return ", ".join(
             [repr(self.equations), *(f"{key}={value!r}" for key, value in shown.items() if value)]

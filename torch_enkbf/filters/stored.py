@@ -30,6 +30,7 @@ _ADDED_SINCE_2 = (
     ".recent.earlier",
     ".recent.page",
     ".recent.total",
+    ".screen",
     ".summaries.input_timing",
 )
 

@@ -13,14 +13,16 @@ from torch_enkbf.data import frames, validate
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.filters.modes import Modes
 from torch_enkbf.filters.recipe import FILTER_FIELDS, Recipe
+from torch_enkbf.fitting.cleaning import cleaned
+from torch_enkbf.fitting.judge import Judge
 from torch_enkbf.fitting.likeliest import likeliest, plain
 from torch_enkbf.fitting.matching import checked_inputs, matched, reopened, takes_errors
 from torch_enkbf.fitting.record import Record
 from torch_enkbf.fitting.result import FitResult, amended, result_of
 from torch_enkbf.fitting.search import Search, Trial
-from torch_enkbf.fitting.spikes import Despiked, find_spikes
-from torch_enkbf.fitting.steps import equations_step, spikes_step, steps_of, unit_doubt
-from torch_enkbf.fitting.widening import with_period_errors, with_rival
+from torch_enkbf.fitting.steps import cleaning_step, copies_step, equations_step, steps_of, unit_doubt
+from torch_enkbf.fitting.verdict import verdict
+from torch_enkbf.fitting.widening import with_faint_mode, with_period_errors, with_rival
 from torch_enkbf.methods.auto.method import Auto
 from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.models import Forced
@@ -141,15 +143,17 @@ def fit(
             labels = table.labels
         else:  # a source knows its origin once it has yielded a chunk
             labels = Labels.of_report(data.report) if hasattr(data, "report") else Labels()
+        notes += without_copies(record, model, options, labels.columns)
+        if record.columns:
+            (x, *_), labels = record.first, replace(labels, columns=record.of_columns(labels.columns))
         dim, cycles = (
             x.shape[1] if x.ndim > 1 else 1,
             None if cycles is None else Cycles.checked(cycles).counted_in(labels.time_unit),
         )
         options |= {key: labels.count(options[key])[0] for key in ("half_life", "max_gap") if key in options}
         # Only flags give these as text. Here text stays among the options, for the filter to refuse.
-        named = {
-            key: options.pop(key, None) for key in FILTER_FIELDS if not isinstance(options.get(key), str)
-        }
+        text = [key for key in ("diffusion", "method") if isinstance(options.get(key), str)]
+        named = {key: options.pop(key, None) for key in (*FILTER_FIELDS, "stride") if key not in text}
         barred = bars is not None and errors is not False
         recipe = Recipe(dim, inputs=inputs, feedback=feedback, errors=barred).with_given(
             {"dt": dt, **options},
@@ -180,56 +184,58 @@ def fitted(
 ) -> FitResult:
     """Search from ``recipe`` on. ``tell`` is given the number of each reading of the record, as it starts."""
     steps = [f"{note[0].upper()}{note[1:]}." for note in notes]
-    if isinstance(recipe.model, Equations):
-        return _of_equations(record, recipe, labels, steps, tell)
-    search = Search(record, labels, tell)
-    # Only Auto checks a model, so it is used for the search, and any other method for the last reading.
     method, start = recipe.method, recipe
+    # Only Auto checks a model, so it is used for the search, and any other method for the last reading.
     unchecked = method is not None and not isinstance(method, Auto)
-    if unchecked:
+    if unchecked or recipe.needs_equations or recipe.outliers:
         recipe.filter()  # refuses bad arguments before any reading
+    if unchecked:
         options = {name: value for name, value in recipe.options.items() if name != "innovation"}
         start = replace(recipe, method=None, options=options)
-    elif recipe.needs_equations:
-        recipe.filter()
-    first = _with_samples(search.run(plain(start)))
-    # An angle that flickers about the place where it wraps is no spike.
-    wraps = first.filter.needs.circle or any(advice.kind == "angle" for advice in first.estimate.advice)
-    if spikes := None if wraps else find_spikes(record):
-        search = Search(Despiked(record, spikes), labels, tell)
-        first = search.run(plain(start))
-    last = likeliest(search, start, search.best(first))
-    steps += [spikes_step(spikes)] if spikes else []
-    steps += steps_of(search, recipe, last, labels)
-    estimate = search.cleared(last)
-    for name, rival in search.rivals.items():
-        if widened := with_rival(estimate, rival):
+    search, own_equations = Search(record, labels, tell), isinstance(recipe.model, Equations)
+    first = None if own_equations else _with_samples(search.run(plain(start)))
+    # An angle that flickers about the place where it wraps has no bad values.
+    wraps = first and (
+        first.filter.needs.circle or any(each.kind == "angle" for each in first.estimate.advice)
+    )
+    if clean := None if wraps or recipe.outliers == "keep" else cleaned(record):
+        search = Search(clean, labels, tell)
+    if own_equations:  # there is no model to search for
+        last = _with_samples(search.run(recipe))
+        doubt = unit_doubt(last.filter.equations, last.estimate)
+        estimate = amended(last.estimate, notes=(*doubt, *last.estimate._diagnoses[0].notes))
+        steps += [*equations_step(labels), *cleaning_step(clean)]
+        return result_of(estimate, last.filter, recipe, tuple(steps), clean.bad if clean else None)
+    choice = likeliest(search, Judge(clean or record), start)
+    last, estimate = choice.best, verdict(search, choice)
+    steps += [*cleaning_step(clean), *steps_of(search, recipe, choice, labels, estimate.status)]
+    for name, rival in choice.ties.items():
+        if widened := with_rival(estimate, rival.estimate):
             estimate = widened
             steps.append(
                 f"The data would also allow {name}, so the rate's interval was widened to hold that case."
             )
+    estimate = with_faint_mode(estimate, choice.modes)
     if unchecked:
         steps += [f"Chose the model under Auto, then fitted it by {method!r}."] * bool(steps)
         last = search.run(replace(last.recipe, method=method, options=recipe.options))
         # To choose a delay is the way out where no model fits every scale; other methods merely cannot tell.
         failed = estimate.status == UNSETTLED and not isinstance(method, Delayed)
-        verdict = {"status": UNSETTLED, "message": estimate.message, "advice": estimate.advice}
-        estimate = amended(last.estimate, **verdict) if failed else last.estimate
+        kept = {"status": UNSETTLED, "message": estimate.message, "advice": estimate.advice}
+        estimate = amended(last.estimate, **kept) if failed else last.estimate
     estimate = with_period_errors(estimate, last.recipe, float(last.filter._groups()[0].clock.start or 0.0))
-    return result_of(estimate, last.filter, last.recipe, tuple(steps), spikes.code if spikes else None)
+    return result_of(estimate, last.filter, last.recipe, tuple(steps), clean.bad if clean else None)
 
 
-def _of_equations(
-    record: Record, recipe: Recipe, labels: Labels, steps: list[str], tell: Callable[[int], None] | None
-) -> FitResult:
-    """There is no model to search for, so the filter runs once."""
-    recipe.filter()  # refuses bad arguments before any reading
-    spikes = find_spikes(record)
-    last = _with_samples(Search(Despiked(record, spikes) if spikes else record, labels, tell).run(recipe))
-    steps = [*steps, *equations_step(labels), *([spikes_step(spikes)] if spikes else [])]
-    doubt = unit_doubt(last.filter.equations, last.estimate)
-    estimate = amended(last.estimate, notes=(*doubt, *last.estimate._diagnoses[0].notes))
-    return result_of(estimate, last.filter, recipe, tuple(steps), spikes.code if spikes else None)
+def without_copies(
+    record: Record, model: Any, options: Mapping[str, Any], names: tuple[str, ...]
+) -> tuple[str, ...]:
+    """Leave out the columns that copy another, unless an argument counts on them, and return a note on each."""
+    counted = not isinstance(model, str | None) or any(
+        options.get(key) is not None for key in ("prior", "diffusion")
+    )
+    found = {} if counted else record.leave_out_copies()
+    return copies_step(found, names)
 
 
 def _with_samples(trial: Trial) -> Trial:

@@ -1,7 +1,7 @@
 """Which parts of a fitted model the data do not support."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,11 +24,10 @@ _LIMITS = _Limits()
 
 
 class Simpler(NamedTuple):
-    """A recipe without one part: the ``kind`` of advice that had asked for it, and what it is in words."""
+    """A recipe without one part: the ``kind`` of advice that had asked for it."""
 
     recipe: Recipe
     kind: str
-    part: str
 
 
 def _p_value(estimate: Estimate, names: set[str]) -> float:
@@ -57,6 +56,11 @@ def _without(recipe: Recipe, periods: list[Quantity]) -> Recipe:
     return replace(recipe, periods=kept, harmonics=1 if alone else recipe.harmonics)
 
 
+def without_cycles(recipe: Recipe) -> Recipe:
+    """Drop the cycles whose periods were searched for."""
+    return _without(recipe, [period for period in recipe.periods if period.std])
+
+
 def without_slow_parts(recipe: Recipe, time: float) -> Recipe:
     """Drop what was found in a record of that ``time``, and could be the work of a slow mode or a walk."""
     slow = [period for period in recipe.periods if period.std and is_slow(time / period.mean)]
@@ -75,11 +79,6 @@ def weak_periods(recipe: Recipe, estimate: Estimate, risk: float = _LIMITS.risk)
     return weak
 
 
-def cycles_in_words(periods: Collection[Quantity]) -> str:
-    listed = ", ".join(f"{period.mean:.4g}" for period in sorted(periods))
-    return f"cycles of periods {listed}" if len(periods) > 1 else f"a cycle of period {listed}"
-
-
 def simpler_recipes(recipe: Recipe, estimate: Estimate, risk: float = _LIMITS.risk) -> Iterator[Simpler]:
     """Yield the recipe without each part, of those that the user has not fixed, that may well be 0."""
 
@@ -91,23 +90,21 @@ def simpler_recipes(recipe: Recipe, estimate: Estimate, risk: float = _LIMITS.ri
         and "trend" not in recipe.fixed
         and absent(other := replace(recipe, trend=recipe.trend - 1))
     ):
-        yield Simpler(other, "trend", "a curve in the trend" if other.trend else "a trend")
+        yield Simpler(other, "trend")
     if weak := weak_periods(recipe, estimate, risk):
-        yield Simpler(_without(recipe, weak), "cycle", cycles_in_words(weak))
+        yield Simpler(_without(recipe, weak), "cycle")
     if recipe.harmonics > 1 and "harmonics" not in recipe.fixed:
         other = replace(recipe, harmonics=recipe.harmonics - 1)
         if absent(other):
-            yield Simpler(other, "cycle", "")
-    if recipe.kind == "poly" and "model" not in recipe.fixed and _top_degree(recipe, estimate) > risk:
+            yield Simpler(other, "cycle")
+    if recipe.kind == "poly" and "model" not in recipe.fixed and not has_top_degree(recipe, estimate, risk):
         degree = int(recipe.detail) - 1
-        linear = degree == 1
-        other = replace(recipe, model="" if linear else f"poly:{degree}")
-        yield Simpler(other, "shape", "a curved drift" if linear else "")
+        yield Simpler(replace(recipe, model="" if degree == 1 else f"poly:{degree}"), "shape")
 
 
-def _top_degree(recipe: Recipe, estimate: Estimate) -> float:
-    """Return the p-value of a polynomial's terms of the highest degree, which are the last of each coordinate's."""
+def has_top_degree(recipe: Recipe, estimate: Estimate, risk: float = _LIMITS.risk) -> bool:
+    """Whether a polynomial needs its terms of the highest degree, which are the last of each coordinate's."""
     dim, degree = recipe.dim, int(recipe.detail)
     names = [name.partition(":")[2] if dim > 1 else name for name in estimate.names]
     terms = list(dict.fromkeys(names))[: math.comb(dim + degree, dim)]
-    return _p_value(estimate, set(terms[math.comb(dim + degree - 1, dim) :]))
+    return _p_value(estimate, set(terms[math.comb(dim + degree - 1, dim) :])) <= risk

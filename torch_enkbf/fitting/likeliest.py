@@ -1,30 +1,29 @@
-"""What a drift's filter cannot settle is settled by likelihood: rows with errors or an exposure, hidden modes with
-inputs, and whether an input acts after its stamp or before."""
+"""Rivals that only a likelihood can fit: for rows with errors or an exposure, for very uneven steps, for hidden modes
+with inputs, and for whether an input acts after its stamp or before."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 
 from torch_enkbf.checks.input_timing import TIMING_MATTERS
-from torch_enkbf.filters.recipe import Recipe
-from torch_enkbf.fitting.evidence import without_slow_parts
+from torch_enkbf.filters.recipe import CHOSEN, Recipe
+from torch_enkbf.fitting.evidence import without_cycles, without_slow_parts
+from torch_enkbf.fitting.judge import Judge
 from torch_enkbf.fitting.result import amended
-from torch_enkbf.fitting.search import Search, Trial, lost
+from torch_enkbf.fitting.rivals import Choice, chosen
+from torch_enkbf.fitting.search import Search, Trial
 from torch_enkbf.modes.choice import MOST_TERMS
-from torch_enkbf.results.states import StatesDetail
 from torch_enkbf.sums.diagnosis import UNSETTLED, WARMING_UP, Advice
 
 
 class _Limits(NamedTuple):
-    """What a richer model must gain, in log-likelihood."""
+    """How far the rivals go."""
 
-    parameter: float = (
-        3.0  # for each, as under ``Modes``; inertia and a period that was searched for count one more
-    )
-    backward: float = 4.0
+    backward: float = 4.0  # what that timing must gain in log-density
+    close: float = 1.2  # a richer model that gains this much for each parameter is not ruled out
     most_modes: int = 4
 
 
@@ -54,39 +53,50 @@ def plain(recipe: Recipe) -> Recipe:
         model="" if "model" in dropped else recipe.model,
         errors=False,
         exposure=None,
-        options={name: value for name, value in recipe.options.items() if name != "stride"},
+        stride=None,
         given=recipe.given - dropped,
     )
 
 
-def likeliest(search: Search, given: Recipe, found: Trial) -> Trial:
-    """Return the best model for the ``given`` recipe, where ``found`` is the best for its ``plain`` form."""
-    own = found.recipe
+def likeliest(search: Search, judge: Judge, given: Recipe) -> Choice:
+    """Return the best explanation for the ``given`` recipe, starting from the best for its ``plain`` form."""
+    choice = chosen(search, judge, search.run(plain(given)))
+    found, own = choice.best, choice.best.recipe
+    one_mode = found.passes and choice.modes and choice.modes.filter.terms == ("relax",)
+    uneven = bool(choice.modes and choice.modes.is_uneven and not one_mode)
     # Error bars that were only noticed do not rule out a model that cannot take them.
     asked = replace(given, errors="errors" in given.given).needs_equations
-    contest = _Contest(search, given, found, given.options.get("stride", 1))
-    if not (given.needs_equations or (not given.not_for_equations and _is_doubted(search, given, found))):
-        return found
+    contest = _Contest(search, judge, given, found, given.stride or 1, uneven)
+    possible = not given.not_for_equations
+    if not (given.needs_equations or (possible and (uneven or _is_doubted(search, given, found)))):
+        return choice
     if not asked and (own.kind == "angle" or own.max_repeats or not _can_be_written(contest.first)):
         search.remarks += ["The error bars were left out, as this model cannot take them."] * given.errors
-        return found
+        return choice
     winner = contest.winner()
     if winner.timing != own.timing:  # what the checks found came from the wrong timing
         search.forget()
-        given = replace(given, interpolation=winner.interpolation)
-        return likeliest(search, given, search.best(search.run(plain(given))))
+        return likeliest(search, judge, replace(given, interpolation=winner.interpolation))
     search.remarks += contest.remarks
     simple = (winner.kind != "modes" or winner.model == _ONE_MODE) and not given.needs_equations
     faulty = found.estimate.status == UNSETTLED or TIMING_MATTERS in found.estimate.warnings
-    if (simple and not faulty) or (last := contest.final(winner)) is None:
-        return found
+    ties = _close_calls(search, judge, winner) if uneven else {}
+    if simple and not faulty:
+        return choice._replace(ties=choice.ties | ties)
+    if (last := contest.final(winner)) is None:
+        return choice
     if not (last.passes or given.needs_equations) and (simple or found.passes):
-        return found
+        return choice
     search.forget()
     search.remarks += contest.remarks + [_STUCK] * bool(own.max_repeats)
-    # Error bars that differ pass for a noise that varies, and a curved drift has had its chance.
-    search.remarks += lost(replace(own, model="")) if not given.errors else []
-    return _unless_feedback(search, search.simplified(last))
+    best = _unless_feedback(search, search.simplified(last))
+    return Choice(best, choice.drift, choice.modes if uneven else None, ties)
+
+
+def _close_calls(search: Search, judge: Judge, winner: Recipe) -> dict[str, Trial]:
+    rival = search.tried(_with_a_mode_more(winner))
+    is_close = rival and judge.beats(rival, search.run(winner), 1, _LIMITS.close)
+    return {"a further time scale": rival} if rival and is_close else {}
 
 
 def _unless_feedback(search: Search, trial: Trial) -> Trial:
@@ -95,14 +105,20 @@ def _unless_feedback(search: Search, trial: Trial) -> Trial:
     strided = recipe.needs_equations and estimate.lag and "stride" not in recipe.given
     if not (strided and recipe.inputs and trial.passes):
         return trial
-    fine = search.once(replace(recipe, options={**recipe.options, "stride": 1}))
-    if _fit(trial).stride == _fit(fine).stride:
+    fine = search.run(replace(recipe, stride=1))
+    if trial.stride == fine.stride:
         return trial
     if not fine.passes:
         search.remarks.append(_SKIPS)
         return trial
     advice = (Advice("step", _MOVES, ("--feedback",)),)
     return trial._replace(estimate=amended(estimate, status=UNSETTLED, message=_MOVES, advice=advice))
+
+
+def _with_a_mode_more(recipe: Recipe) -> Recipe:
+    """A slow one is the rival of a trend."""
+    terms = recipe.detail.split(",") if recipe.kind == "modes" else ["relax", "white"]
+    return replace(recipe, model="modes:" + ",".join([*terms[:-1], "relax", "white"]))
 
 
 def _can_be_written(recipe: Recipe) -> bool:
@@ -138,7 +154,7 @@ def _is_doubted(search: Search, given: Recipe, drift: Trial) -> bool:
         return False
     # To the checks, an input that comes a row late may be only more noise, so the noises are compared.
     held, other = (
-        search.once(replace(drift.recipe, diffusion=None, interpolation=kind)).estimate
+        search.run(replace(drift.recipe, diffusion=None, interpolation=kind)).estimate
         for kind in (None, "backward")
     )
     gain = other.samples / 2 * (torch.logdet(held.diffusion) - torch.logdet(other.diffusion))
@@ -146,49 +162,58 @@ def _is_doubted(search: Search, given: Recipe, drift: Trial) -> bool:
 
 
 class _Contest:
-    """Compares models as equations, all at one ``stride``."""
+    """Compares models as equations, all at one ``stride``. If the steps are ``uneven``, the checks may have erred."""
 
-    def __init__(self, search: Search, given: Recipe, found: Trial, stride: int) -> None:
-        self._search, self._given, self._found = search, given, found
+    def __init__(
+        self, search: Search, judge: Judge, given: Recipe, found: Trial, stride: int, uneven: bool
+    ) -> None:
+        self._search, self._judge, self._given, self._found = search, judge, given, found
+        self._stride, self._uneven = stride, uneven
         own = found.recipe
-        self._free = _has_free_modes(given) and (given.needs_equations or not _is_enough(found))
+        self._free = _has_free_modes(given) and (given.needs_equations or uneven or not _is_enough(found))
         self.first = replace(
             given,
             model=_ONE_MODE if self._free else given.model if "model" in given.fixed else own.model,
             trend=own.trend,
             periods=own.periods,
             harmonics=own.harmonics,
-            options={**given.options, "stride": stride},
+            stride=stride,
         )
-        self._values = 0.0
         self.remarks: list[str] = []
 
     def winner(self) -> Recipe:
-        if self._search.once(self.first).estimate.status == WARMING_UP:
+        if self._search.run(self.first).estimate.status == WARMING_UP:
             return self.first
         held = self._climbed(self.first)
+        if self._uneven and not held.trend and "trend" not in held.fixed:
+            sloped = self._climbed(replace(held, trend=1))
+            held = (
+                sloped if all(self._beats(sloped, each) for each in (held, _with_a_mode_more(held))) else held
+            )
         if not _may_be_backward(self._given):
             return held
-        other = max((replace(each, interpolation="backward") for each in (held, self.first)), key=self._score)
-        if self._score(other) < self._score(held) + _LIMITS.backward:
+        other = self._best(replace(each, interpolation="backward") for each in (held, self.first))
+        if not self._beats(other, held, _LIMITS.backward):
             return held
         other = self._climbed(other)
-        if self._may_be_feedback(self._search.once(held), self._search.once(other)):
+        if self._may_be_feedback(self._search.run(held), self._search.run(other)):
             self.remarks.append(_EITHER_WAY)
             return held
         return other
 
     def final(self, winner: Recipe) -> Trial | None:
-        """Run it with its own choice of stride, and compare again at that. None if no flags could ask for it."""
-        recipe, given = replace(winner, options=self._given.options), self._given
+        """Run it with its own choice of stride, and compare again at that. None if it is a plain drift."""
+        recipe, given = replace(winner, stride=self._given.stride), self._given
         if winner.model == _ONE_MODE and given.needs_equations and given.kind != "modes":
             recipe = replace(recipe, model=given.model)  # the same model, under a drift's names
+        recipe = replace(recipe, stride=CHOSEN) if self._uneven and not recipe.needs_equations else recipe
         if not recipe.needs_equations:
             return None
-        trial, fine = self._search.once(recipe), self._search.once(winner)
-        if (stride := _fit(trial).stride) <= _fit(fine).stride or (recipe.inputs and fine.passes):
+        trial, fine = self._search.run(recipe), self._search.run(winner)
+        if trial.stride <= fine.stride or (recipe.inputs and fine.passes):
             return trial
-        again = _Contest(self._search, replace(self._given, interpolation=recipe.timing), self._found, stride)
+        given = replace(given, interpolation=recipe.timing)
+        again = _Contest(self._search, self._judge, given, self._found, trial.stride, self._uneven)
         return self.final(replace(again.winner(), interpolation=recipe.interpolation)) or trial
 
     @staticmethod
@@ -201,9 +226,17 @@ class _Contest:
         at_once = any(mode.rate.mean * step > math.log(2) for mode in backward.estimate.modes)
         return held.passes and acts and (at_once or not backward.passes)
 
+    def _beats(self, recipe: Recipe, other: Recipe, *price: float) -> bool:
+        return self._judge.beats(self._search.run(recipe), self._search.run(other), self._stride, *price)
+
+    def _best(self, recipes: Iterable[Recipe]) -> Recipe:
+        return self._judge.best(map(self._search.run, recipes), lambda *_: self._stride).recipe
+
     def _climbed(self, recipe: Recipe) -> Recipe:
-        while (best := max([recipe, *self._neighbours(recipe)], key=self._score)) is not recipe:
-            recipe = best
+        seen = []
+        while recipe not in seen:
+            seen.append(recipe)
+            recipe = self._best([recipe, *self._neighbours(recipe)])
         return recipe
 
     def _neighbours(self, recipe: Recipe) -> Iterator[Recipe]:
@@ -217,25 +250,13 @@ class _Contest:
             if found.recipe.kind == "modes" and 0 < len(found.scales) < MOST_TERMS:
                 others.append(sorted(term.replace("walk", "relax") for term in found.scales))
             models += [f"modes:{','.join(each)},white" for each in others]
-            curved = any(each.kind == "shape" for each in self._search.once(recipe).estimate.advice)
+            curved = any(each.kind == "shape" for each in self._search.run(recipe).estimate.advice)
             if (curved or found.recipe.kind == "poly") and self._given.model != "modes":
                 models.append(found.recipe.model if found.recipe.kind == "poly" else "poly:3")
         for other in filter(_can_be_written, (replace(recipe, model=model) for model in models)):
             yield other
             yield without_slow_parts(other, found.estimate.time)
-
-    def _score(self, recipe: Recipe) -> float:
-        """Return the log-likelihood less the penalty. Values that only placed the states count as the others do."""
-        trial = self._search.once(recipe)
-        fit, count = _fit(trial), len(trial.estimate.names)
-        values = fit.diagnosis.dof + count
-        self._values = self._values or values
-        count += sum(period.std > 0 for period in recipe.periods) + recipe.detail.count("inertial")
-        score = fit.log_likelihood * self._values / values - _LIMITS.parameter * count
-        return score if math.isfinite(score) else -math.inf
-
-
-def _fit(trial: Trial) -> StatesDetail:
-    fit = trial.estimate._diagnoses[0].detail(StatesDetail)
-    assert fit is not None
-    return fit
+        if (
+            self._uneven and self._free and (steady := without_cycles(recipe)) != recipe
+        ):  # a phase that wanders
+            yield replace(steady, model=f"modes:{','.join(['inertial', *terms])},white")

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_enkbf.data.frames import check_chunk
 from torch_enkbf.data.rounded import Chunk, spread_out
+from torch_enkbf.fitting.copies import copies
 
 _MEMORY = 2**26  # bytes; a record that is no larger is read from its source only once
 
@@ -24,6 +25,7 @@ class Record:
 
     Attributes:
         last_stamp: The last one as it was given, if it was moved.
+        columns: Those that are kept, if not all.
     """
 
     def __init__(
@@ -36,13 +38,40 @@ class Record:
         self._chunks = self._rows = self._bytes = 0
         self._once, self._complete = once or isinstance(source, Iterator), False
         self._unread = self._read()
-        self.first = next(self._unread, None)
+        self.first = self._first = next(self._unread, None)
+        self.columns: list[int] = []
 
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
 
+    def leave_out_copies(self) -> dict[int, int]:
+        """Leave out each column that copies another all through the record, and return which that is."""
+        if self.first is None or self.first[0].ndim < 2 or self.first[0].shape[1] < 2:
+            return {}
+        # Rows from all over the record, thinned as they come.
+        rows, stride = self.first[0][:0], 1
+        for x, *_ in self:
+            rows = np.vstack([rows, x[::stride]])
+            while rows.nbytes > _MEMORY // 8:
+                rows, stride = rows[::2], 2 * stride
+        if found := copies(rows):
+            self.columns = [column for column in range(rows.shape[1]) if column not in found]
+            self.first = self._narrowed(self.first)
+        return found
+
+    def of_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Return the names of the columns that are kept."""
+        return tuple(names[column] for column in self.columns) if names and self.columns else names
+
+    def _narrowed(self, chunk: Chunk) -> Chunk:
+        x, t, u, errors = chunk
+        return x[:, self.columns], t, u, None if errors is None else errors[:, self.columns]
+
     def __iter__(self) -> Iterator[Chunk]:
+        return map(self._narrowed, self._whole()) if self.columns else self._whole()
+
+    def _whole(self) -> Iterator[Chunk]:
         if not self._complete:
             return self._first_reading()
         if self._file is not None:
@@ -60,7 +89,7 @@ class Record:
             yield x, t, *rest
 
     def _first_reading(self) -> Iterator[Chunk]:
-        chunk = self.first
+        chunk = self._first
         while chunk is not None:
             self._keep(chunk)
             yield chunk

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from torch import Tensor
 
-from torch_enkbf.filters.recipe import Recipe
+from torch_enkbf.filters.recipe import CHOSEN, Recipe
+from torch_enkbf.fitting.cleaning import BadValues
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.results.selection import Selection
 from torch_enkbf.sums.diagnosis import Detail, Mode, Quantity
@@ -26,7 +27,7 @@ class FitResult(Estimate):
     steps: tuple[str, ...]
     command: str | None = None
     _recipe: Recipe = field(repr=False)
-    _missing: float | None = field(repr=False)  # a value that was found to stand for a missing one
+    _bad: BadValues | None = field(repr=False)
 
     if not TYPE_CHECKING:  # for which it would make every name valid
 
@@ -72,9 +73,11 @@ def revised(estimate: Estimate, revision: Revision) -> Estimate:
 
 
 def result_of(
-    estimate: Estimate, filt: Any, recipe: Recipe, steps: tuple[str, ...], missing: float | None
+    estimate: Estimate, filt: Any, recipe: Recipe, steps: tuple[str, ...], bad: BadValues | None
 ) -> FitResult:
     if recipe.kind == "modes" and estimate.modes:  # so that tables and JSON have a rate, whatever the model
         estimate = revised(estimate, Revision({"rate": estimate["rate"], **estimate.derived}))
+    if recipe.stride == CHOSEN:  # a flag can only give a number
+        recipe = replace(recipe, stride=filt._details()[0].stride)
     values = {item.name: getattr(estimate, item.name) for item in fields(Estimate)}
-    return FitResult(**values, filter=filt, steps=steps, _recipe=recipe, _missing=missing)
+    return FitResult(**values, filter=filt, steps=steps, _recipe=recipe, _bad=bad)

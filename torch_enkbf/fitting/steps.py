@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 
+from torch_enkbf.checks.advice import is_slow
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.filters.recipe import Recipe
+from torch_enkbf.fitting.cleaning import Cleaned
+from torch_enkbf.fitting.rivals import Choice
 from torch_enkbf.fitting.search import MOST_PASSES, Search, Trial
-from torch_enkbf.fitting.spikes import Spikes
 from torch_enkbf.reports.wording import calendar_name, with_unit
 from torch_enkbf.results.estimate import Estimate
 from torch_enkbf.state_space.equations import Equations
@@ -17,16 +19,18 @@ _TRENDS = {1: "a straight trend", 2: "a quadratic trend", 3: "a cubic trend"}
 _ADJECTIVES = {"day": "daily", "week": "weekly", "year": "yearly"}
 
 
-def steps_of(search: Search, first: Recipe, last: Trial, labels: Labels) -> list[str]:
-    """Describe the way from the ``first`` recipe to the ``last`` trial."""
+def steps_of(search: Search, first: Recipe, choice: Choice, labels: Labels, status: str) -> list[str]:
+    """Describe the way from the ``first`` recipe to the best explanation."""
+    last = choice.best
     steps = [
         *_sensor(search, first, last.recipe),
         *_rows(first, last.recipe),
         *_forcing(first, last, labels),
-        *_model(search, first, last, labels.time_unit),
+        *_model(first, choice, labels.time_unit),
+        *_left_out(search, last),
         *dict.fromkeys(search.remarks),
     ]
-    if last.misshapen or last.estimate.status == UNSETTLED:
+    if status == UNSETTLED:
         limit = f" in {MOST_PASSES} readings of the data" if search.exhausted else ""
         fixed = ", with what you fixed" if first.fixed else ""
         steps.append(f"Found no model that passes the checks{limit}{fixed}; this is the closest.")
@@ -37,20 +41,48 @@ def steps_of(search: Search, first: Recipe, last: Trial, labels: Labels) -> list
     return steps
 
 
-def spikes_step(spikes: Spikes) -> str:
-    count, code = len(set(spikes.rows)), spikes.code
-    found = "a spike" if count == 1 else f"{count:,} spikes"
-    value = "" if code is None else f" of value {code:g}"
-    return (
-        f"Found {found}{value}, far from the samples on both sides ({'the first ' * (count > 1)}at sample "
-        f"{spikes.rows.min():,}, counting from 0), and skipped {'it' if count == 1 else 'them'}. "
-        "The filter itself skips none: on a live stream, mark such samples as missing."
+def cleaning_step(record: Cleaned | None) -> list[str]:
+    """Say which values were skipped, once the record has been read."""
+    if record is None:
+        return []
+    count, codes = record.count, sorted({code for own in record.bad.codes for code in own.tolist()})
+    found = "a bad value" if count == 1 else f"{count:,} bad values"
+    listed = f", among them every {' and '.join(f'{code:g}' for code in codes)}" if codes else ""
+    return [
+        f"Found {found}, far from the neighbouring samples ({'the first ' * (count > 1)}at sample {record.first:,}, "
+        f"counting from 0){listed}, and skipped {'it' if count == 1 else 'them'}. On a live stream, "
+        "outliers='skip' (--outliers skip) does that; if they are real, give 'keep'."
+    ]
+
+
+def copies_step(copies: dict[int, int], names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return a note on each column that was left out."""
+    return tuple(
+        "left out column {}, which is a copy of column {}, in the same or other units".format(
+            *(names[column] if names else column for column in pair)
+        )
+        for pair in copies.items()
     )
+
+
+def _left_out(search: Search, last: Trial) -> Iterator[str]:
+    """Name what the checks had asked for, and the best explanation does without."""
+    tried, recipe, time = [recipe for _, recipe in search.followed], last.recipe, last.estimate.time
+    kept = [*recipe.forcing.waves.values(), *(mode.period.mean for mode in last.oscillations if mode.period)]
+    periods = sorted({period for each in tried for period in each.forcing.cycles})
+    periods = [one for one in periods if not any(is_slow(abs(time / one - time / other)) for other in kept)]
+    parts = ["a trend"] * (not recipe.trend and any(each.trend for each in tried))
+    parts += [f"a cycle of period {' or '.join(f'{period:.4g}' for period in periods)}"] * bool(periods)
+    parts += ["a curved drift"] * (recipe.kind != "poly" and any(each.kind == "poly" for each in tried))
+    if parts:
+        was = "were" if parts[1:] else "was"
+        yield f"Also tried {', and '.join(parts)}, which predicted no better and {was} left out."
 
 
 def _sensor(search: Search, first: Recipe, last: Recipe) -> Iterator[str]:
     def finding(kind: str) -> str:
-        return search.findings[kind].message.partition(". ")[0].removesuffix(".")
+        message = next(advice.message for advice, _ in search.followed[::-1] if advice.kind == kind)
+        return message.partition(". ")[0].removesuffix(".")
 
     if last.kind == "angle" and first.kind != "angle":
         yield f"{finding('angle')}; fitted it as an angle."
@@ -68,6 +100,8 @@ def _sensor(search: Search, first: Recipe, last: Recipe) -> Iterator[str]:
 def _rows(first: Recipe, last: Recipe) -> Iterator[str]:
     if last.errors and "errors" not in first.given:
         yield "Weighed each value by its error bar; errors=False (--errors none) turns that off."
+    if last.exposure and not first.exposure:
+        yield "Found that each sample is a mean over its step, as from a camera, and allowed for that exposure."
     if last.timing != first.timing:
         yield (
             "Found that each row's inputs acted before its stamp, as a total over the past step does, and made the "
@@ -120,9 +154,9 @@ def _forcing(first: Recipe, last: Trial, labels: Labels) -> Iterator[str]:
         yield f"Found that a cycle is not a pure sine, and fitted {recipe.harmonics} harmonics."
 
 
-def _model(search: Search, first: Recipe, last: Trial, unit: str | None) -> Iterator[str]:
+def _model(first: Recipe, choice: Choice, unit: str | None) -> Iterator[str]:
+    last, hidden = choice.best, choice.modes
     recipe, modes = last.recipe, last.estimate.modes
-    step = last.estimate.time / max(last.estimate.samples - 1, 1)
     if recipe.kind == "poly" and recipe.model != first.model:
         yield f"Found that the drift is not linear in the state, and made it a polynomial of degree {recipe.detail}."
     chosen = first.kind != "modes" or (first.model == "modes" and recipe.needs_equations)
@@ -135,15 +169,24 @@ def _model(search: Search, first: Recipe, last: Trial, unit: str | None) -> Iter
     ):
         yield "Found that a drift's filter misses something here, and fitted one mode by its likelihood, row by row."
     elif recipe.kind == "modes" and chosen and modes:
-        parts = list(dict.fromkeys(_mode(mode, step, unit) for mode in modes))
+        parts = list(dict.fromkeys(_mode(mode, last, unit) for mode in modes))
         listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
         inertia = ", from inertia" if last.scales == ("inertial",) and len(parts) > 1 else ""
         count = f"{len(parts)} time scales{inertia}: " if len(parts) > 1 else ""
         done = "; fitted hidden modes in place of a drift" * (first.kind != "modes")
         yield f"Found {count}{listed}{done}."
-    if recipe.kind == "modes" and len(modes) > 1 and modes[-1].rate.mean * step > math.log(2):
+    if recipe.kind == "modes" and len(modes) > 1 and last.is_brief(modes[-1]):
         yield "The fastest mode halves within one step, so it may come from how each sample was averaged or filtered."
-    sensing = last if recipe.kind == "modes" else search.second_opinion
+    sensing = last if recipe.kind == "modes" else hidden if hidden and hidden.is_simple else None
+    if hidden and hidden.is_uneven and recipe.stride is not first.stride:
+        yield "Found the steps too uneven for Modes, and fitted the model by its likelihood, row by row."
+    elif hidden and not sensing and last.passes and last.stride > 1:
+        apart = with_unit(f"{last.stride * last.step:.2g}", unit)
+        noise = "noise with a memory, as when a sensor averages, filters or differences"
+        yield (
+            f"Found {'noise on the samples' if recipe.kind == 'poly' else noise}, and compared only samples that are "
+            f"{apart} apart. At that step, hidden modes predict no better."
+        )
     if sensing and sensing.passes and sensing.scales and "white:variance" in sensing.estimate.names:
         std = float(sensing.estimate.mean[sensing.estimate.names.index("white:variance")]) ** 0.5
         shown = not recipe.needs_equations or last.estimate["white:variance"].lower > 0
@@ -161,12 +204,19 @@ def _model(search: Search, first: Recipe, last: Trial, unit: str | None) -> Iter
     if recipe.diffusion is not first.diffusion:
         shape = "a power of the state" if recipe.diffusion == "power" else "a polynomial in the state"
         yield f"Found that the noise varies, and learned it as {shape}."
+    elif (
+        choice.drift.recipe.diffusion is not first.diffusion and not recipe.errors
+    ):  # error bars that differ pass for a noise that varies
+        yield (
+            "The noise also varies with the state, which this model cannot describe: to learn how, ask for it "
+            f"(--diffusion {choice.drift.recipe.diffusion})."
+        )
 
 
-def _mode(mode: Mode, step: float, unit: str | None) -> str:
+def _mode(mode: Mode, trial: Trial, unit: str | None) -> str:
     rate = f"{mode.rate.mean:.3g}" + (f" /{unit}" if unit else "")
     if mode.period is not None:
         decay = f"decays at a rate of {rate}" if mode.half_life else "shows no decay"
         return f"an oscillation of period {with_unit(f'{mode.period.mean:.4g}', unit)} that {decay}"
-    measured = mode.half_life or mode.rate.mean * step > math.log(2)
+    measured = mode.half_life or trial.is_brief(mode)
     return f"a mode of rate {rate}" if measured else "a random walk (or a mode too slow to measure)"

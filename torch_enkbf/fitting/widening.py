@@ -9,8 +9,11 @@ from torch import Tensor
 
 from torch_enkbf.filters.recipe import Recipe
 from torch_enkbf.fitting.result import Revision, revised
+from torch_enkbf.fitting.search import Trial
+from torch_enkbf.modes.faint import rate_beside_a_faint_mode
+from torch_enkbf.reports.wording import FAINT_MODE
 from torch_enkbf.results.estimate import Estimate
-from torch_enkbf.sums.diagnosis import Quantity, half_life_of
+from torch_enkbf.sums.diagnosis import SETTLED, Quantity, half_life_of
 
 _NORMAL = 1.96
 # Two sound methods put an end of the same interval up to this share of its width apart, by chance alone.
@@ -39,6 +42,21 @@ def with_rival(estimate: Estimate, rival: Estimate) -> Estimate | None:
     factors = tuple((end - own.mean) / (old - own.mean) for end, old in zip(rate[2:], own[2:], strict=True))
     bounds = partial(_stretched_bounds, estimate, is_rate, factors)
     return revised(estimate, Revision(derived, modes, bounds))
+
+
+def with_faint_mode(estimate: Estimate, modes: Trial | None) -> Estimate:
+    """Add to an estimate of one mode the rates that the data allow if a second is too faint to be found."""
+    one = len(estimate.modes) == 1 and estimate.modes[0].half_life and estimate.status == SETTLED
+    if not (one and modes and (modes.scales == ("relax",) or modes.is_uneven)):
+        return estimate
+    filt = modes.filter if modes.scales == ("relax",) else modes.with_terms(("relax", "white"))
+    found = filt.estimate(warn=False).modes
+    if not (found and found[0].half_life):
+        return estimate
+    ((analysis,),), own = filt._analyses().values(), estimate.modes[0].rate
+    wide = rate_beside_a_faint_mode(analysis.bounds.solution.fit, found[0].rate)
+    rate = own._replace(lower=min(own.lower, wide.lower), upper=max(own.upper, wide.upper))
+    return revised(estimate, Revision({**estimate.derived, FAINT_MODE: rate}, estimate.modes))
 
 
 def _stretched_bounds(

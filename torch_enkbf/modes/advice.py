@@ -30,8 +30,9 @@ TOO_SHORT = (
 UNEVEN = Advice(
     "times",
     "The pace of sampling changes too much for Modes, which takes the steps to be alike throughout. Fit each steady "
-    "stretch on its own, or use EnKBF(OrnsteinUhlenbeck()) (--model ou), which takes any times.",
-    as_flags({"model": "ou"}),
+    "stretch on its own, or use fit, which then takes the modes by their likelihood; in one pass, --model modes "
+    "--stride 1 does that.",
+    as_flags({"model": "modes", "stride": 1}),
 )
 
 
@@ -62,8 +63,7 @@ def misfit(level: int, duration: float, better: Terms | None) -> Advice:
         return Advice(
             "shape",
             f"{found}, nor does any other sum of them: the sensor may filter or average, or a short cycle may be left "
-            "out (--cycle). EnKBF(OrnsteinUhlenbeck()) (--model ou) skips the finest scales.",
-            as_flags({"model": "ou"}),
+            "out (--cycle). Use fit, which also tries an exposure, and a drift that skips the finest scales.",
         )
     return Advice(
         "shape",

@@ -125,6 +125,13 @@ def analyse(state: BlockSums, stream: int, terms: Terms | None, forcing: Forcing
         for mode in found.modes
         for rate in [Quantity(*mode.rate.tolist())]
     )
+    # What neither surely decays nor surely turns is a slow mode, and no oscillation.
+    modes = tuple(
+        mode._replace(period=None)
+        if mode.period and mode.period.upper == np.inf and not mode.half_life
+        else mode
+        for mode in modes
+    )
     decays = all(mode.half_life for mode in modes)
     # Inertia that ends within one step only rounds the path off, as averaging each sample does.
     modes = modes[:1] + tuple(

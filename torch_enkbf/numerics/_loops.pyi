@@ -197,3 +197,22 @@ def make_bands(
             deviations at one step and at many.
         state: Each column's volatility, and the time since its last value, ``(2, d)``. It is moved in place.
     """
+
+def find_outliers(
+    first: int,
+    last: int,
+    x: ndarray,
+    states: int,
+    times: tuple[ndarray | None, float, float, float],
+    before: int,
+    limits: tuple[float, ...],
+    columns: ndarray,
+    marks: ndarray | None,
+    /,
+) -> None:
+    """Move the ``columns`` of data/outliers.py past rows ``x (batch, n, states + inputs)``, which follow ``before``.
+
+    Args:
+        times: The stamps ``(n,)`` or None; for None, the time of the row before and the step; and any half-life.
+        marks: ``(batch, n, states)``, which must start as zeros.
+    """

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from torch_enkbf.data.timing import OUTAGE_STEPS
 from torch_enkbf.numerics.native import loops
 
 
@@ -109,7 +110,7 @@ def calibrated(
     """
     if not len(z) or not (z := clipped(z)).any():
         return Column(float(np.median(spans)) if len(spans) else 1.0)
-    step, mean = float(spans[spans < 8 * np.median(spans)].mean()), float(z @ z) / len(z)
+    step, mean = float(spans[spans < OUTAGE_STEPS * np.median(spans)].mean()), float(z @ z) / len(z)
     own = 1.0 if dof is None else mean * max(len(z) / dof, 1.0)
     if len(z) < _LIMITS.fewest:
         return Column(step, np.array([own]))

@@ -148,6 +148,12 @@ class FittedDrift(Timed):
         self.members.sensors[0][..., -1] = np.sqrt(self._sensor)
         return super().opened()
 
+    def beginning(self, table: np.ndarray) -> Gaussians:
+        """The sensor's noise is found in these rows, as one with a memory depends on which values are used."""
+        self.history = table
+        self.opened()
+        return self.first
+
     def _way(self, rows: Rows, start: int, kind: str) -> tuple[np.ndarray, futures.Way]:
         """Return the last whole row before each, and the way from there: across a gap, under the mean inputs."""
         before, times = self._last_whole(rows)[0][start:], rows.dt.cumsum()

@@ -9,12 +9,17 @@ from torch import Tensor
 
 from torch_enkbf.predictions.fitted import Fitted, Place, context_of, independent_errors, remembered_rows
 from torch_enkbf.results.states import StatesDetail
+from torch_enkbf.state_space.differentiable import innovations
 from torch_enkbf.state_space.kalman import Filtered, Gaussians, Members
 from torch_enkbf.state_space.rows import Rows, Stops, plain_stops, stops_of
 from torch_enkbf.state_space.tracking import Tracker
 
 _FEWEST = 4  # values, beyond those that the parameters and the first states take
 _HISTORY_ROWS = {False: 4096, True: 512}  # by whether a formula is a function, which is slow
+
+
+def _with_nan(table: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(table), np.nan, table)
 
 
 class FittedEquations(Fitted):
@@ -45,17 +50,14 @@ class FittedEquations(Fitted):
         table, whole = tracker.latest(_HISTORY_ROWS[system.has_functions] if self.calibrates else 2)
         if len(remembered := remembered_rows(table, learner.half_life)) < len(table):
             table, whole = remembered, False
-        self.history, self._onward = np.where(np.isinf(table), np.nan, table), None
+        self._tracker, self._onward, self._kept = tracker, None, progress.table
+        self.history = _with_nan(table if fit.samples else progress.table)
         if not fit.samples:
             table = progress.table if later is None else np.concatenate([progress.table, later])
-            self.history = np.where(np.isinf(progress.table), np.nan, progress.table)
             sizes, _, self.first = tracker.track(table)
         else:
             sizes, stops, first = tracker.onward()
-            self._onward, self._context = (
-                (stops, first),
-                np.where(np.isinf(progress.table), np.nan, progress.table),
-            )
+            self._onward = stops, first
             self.first = tracker.track(table, whole)[2] if self.calibrates else first
         self._kalman, self._max_gap = sizes.kalman(system), learner.longest_step(sizes)
         self._crossed = replace(learner, max_gap=None).longest_step(sizes)
@@ -72,6 +74,9 @@ class FittedEquations(Fitted):
         nearer = np.where(abs(straight - centre) < abs(curved - centre), straight, curved)
         return self._kalman.members(np.where(np.isfinite(nearer), nearer, centre))
 
+    def beginning(self, table: np.ndarray) -> Gaussians:
+        return self._tracker.track(table)[2]
+
     def looking_ahead(self) -> "Fitted":
         """Times that are asked for far apart are no outage."""
         (other := copy(self))._max_gap = self._crossed
@@ -82,7 +87,9 @@ class FittedEquations(Fitted):
         found, place = super().opened()
         if self._onward is None:
             return found, place
-        return found, Place(self.members.run(*self._onward).last, context_of(self._context, self.columns))
+        return found, Place(
+            self.members.run(*self._onward).last, context_of(_with_nan(self._kept), self.columns)
+        )
 
     def stops(self, rows: Rows, first: int, interpolation: str) -> Stops:
         system = self._system
@@ -128,8 +135,6 @@ class FittedEquations(Fitted):
     def graph(
         self, table: np.ndarray, place: Place, x: Tensor, bands: np.ndarray
     ) -> tuple[Tensor, Any] | None:
-        from torch_enkbf.state_space.differentiable import innovations
-
         if not self._system.has_functions:
             return None
         (mean, cov), context = place

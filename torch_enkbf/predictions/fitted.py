@@ -96,6 +96,10 @@ class Fitted:
         found = self.filtered(self.history, 0, self.first)
         return found, Place(found.last, context_of(self.history, self.columns))
 
+    def beginning(self, table: np.ndarray) -> Gaussians:
+        """Return the states at the first row of the whole record, which begins with this table."""
+        return self.first
+
     def paths(self, table: np.ndarray, place: Place, count: int, random: np.random.Generator) -> np.ndarray:
         """Draw the values ``(count, n, d)`` of empty rows, each path under its own parameters.
 

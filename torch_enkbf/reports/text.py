@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 from streams.printable import printable
 from torch_enkbf.reports.summary import Summary
 from torch_enkbf.reports.verdict import ADVICE, remarks, statuses
-from torch_enkbf.reports.wording import cells, compound, everyday, figure, shown_name, time_of_peak, with_unit
+from torch_enkbf.reports.wording import (
+    FAINT_MODE,
+    cells,
+    compound,
+    everyday,
+    figure,
+    shown_name,
+    time_of_peak,
+    with_unit,
+)
 from torch_enkbf.sums.diagnosis import WARMING_UP, Quantity
 
 _MOST_PARAMETERS, _MOST_MODES, _MOST_CARDS, _LARGEST_MATRIX = 40, 6, 6, 6
@@ -61,7 +70,7 @@ def headline(summary: Summary) -> list[Row]:
         states = [Row(name, name, value, "", "at the latest row") for name, value in summary.states.items()]
         return [*table, *states][: _MOST_OWN_CARDS if len(table) > _MOST_CARDS else _MOST_CARDS]
     asked = [row for row in table if not (_FORCING.fullmatch(row.name) and row.name in summary.parameters)]
-    first = []
+    asked, first = [row for row in asked if row.name != FAINT_MODE], []
     if summary.of_terms or len(summary.diffusion) > 1:
         for number, mode in enumerate(summary.modes[:_MOST_CARDS], 1):
             of = f"mode {number} " if len(summary.modes) > 1 else ""
@@ -89,7 +98,7 @@ def headline(summary: Summary) -> list[Row]:
 
 
 def _unit(name: str, summary: Summary) -> str:
-    unit, last = summary.labels.time_unit, name.rpartition(":")[2]
+    unit, last = summary.labels.time_unit, "rate" if name == FAINT_MODE else name.rpartition(":")[2]
     if name.startswith("noise:"):
         return ""
     if name in summary.derived and last in ("half_life", "peak", "period"):
@@ -121,6 +130,8 @@ def _note(name: str, value: Quantity, summary: Summary) -> str:
     columns = labels.columns if len(labels.columns) > 1 else ()
     if name in summary.derived and name.endswith(":peak"):
         return time_of_peak(name, value.mean, labels)
+    if name == FAINT_MODE:
+        return "if a second mode is too faint to be found"
     if name == "half_life":
         return everyday(value.mean, labels)
     found = re.match(r"A_(\d+)_(\d+)$|b_(\d+)$|[fx](\d+):", name) if columns else None

@@ -7,6 +7,7 @@ from torch_enkbf.data.dates import SECONDS
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.sums.diagnosis import Quantity
 
+FAINT_MODE = "rate:faint_mode"  # the rate, with an interval that allows for a mode too faint to be found
 _CYCLE = re.compile(r"(?<=cycle:)[\d.e+-]+")
 _WORDS = ("day", "week", "month", "year")
 _EVERYDAY = ("year", "day", "h", "min", "s", "ms", "us", "ns")

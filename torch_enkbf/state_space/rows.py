@@ -235,7 +235,7 @@ def _exposed(stops: Stops, system: System, first: int, wanted: bool) -> Stops:
             [*offsets, offset],
             [*bits, np.full(len(row), 1 << system.size - d + j)],
         )
-    y = np.where(shares > (0 if wanted else _LEAST_SHARE), stops.y * shares, np.nan)
+    y = np.where(shares > 0 if wanted else shares >= _LEAST_SHARE, stops.y * shares, np.nan)
     target, offset = np.concatenate([*(row + 1 for row in after), rows]), np.concatenate([*offsets, stops.dt])
     order = np.lexsort((offset, target))
     target, offset, added = target[order], offset[order], order < len(order) - n

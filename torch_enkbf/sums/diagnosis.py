@@ -62,6 +62,7 @@ class Cure(NamedTuple):
         max_repeats: The filter's new argument of that name.
         diffusion: The shape of noise to learn, as ``--diffusion`` names it.
         max_gap: The filter's new argument of that name, to three digits.
+        outliers: The filter's new argument of that name.
     """
 
     finding: str
@@ -75,6 +76,7 @@ class Cure(NamedTuple):
     max_repeats: int = 0
     diffusion: str = ""
     max_gap: float = 0.0
+    outliers: str = ""
 
 
 def changes_of(cure: Cure) -> dict[str, Any]:

@@ -159,7 +159,7 @@ def test_random_times_work_and_a_changing_pace_is_named():
     rows = np.r_[0:50_000:10, 50_000:200_000:40]
     estimate = fitted(x[rows], 0.01 * rows).estimate()
     assert estimate.status == "unsettled" and "pace" in estimate.message
-    assert (estimate.advice[0].kind, estimate.advice[0].flags) == ("times", ("--model", "ou"))
+    assert (estimate.advice[0].kind, estimate.advice[0].flags[-2:]) == ("times", ("--stride", "1"))
 
 
 def test_a_fast_oscillation_over_weekends_is_cured_by_the_advice():

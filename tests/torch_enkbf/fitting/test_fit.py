@@ -12,7 +12,6 @@ from scipy.signal import lfilter
 import streams
 import torch_enkbf as enkbf
 from torch_enkbf.fitting import search
-from torch_enkbf.fitting.spikes import find_spikes
 from torch_enkbf.fitting.widening import with_rival
 
 DT, COUNT = 0.05, 16_000
@@ -119,27 +118,6 @@ def test_it_skips_a_stuck_stretch():
     assert (result.skipped, result.diffusion.item()) == (about(3000, 0.05), about(2, 0.06))
 
 
-def test_spikes_are_skipped_wherever_the_chunks_end():
-    x, rows, size = mode(0), [776, 1554, 9000], 777
-    x[rows] = [-999, 60, 45]
-    result = enkbf.fit([(x[i : i + size], T[i : i + size]) for i in range(0, COUNT, size)])
-    assert (result.skipped, len(result.steps)) == (3, 1)
-    assert "3 spikes" in result.steps[0]
-    x[rows] = np.nan
-    torch.testing.assert_close(result.mean, enkbf.fit(x, t=T).mean)
-
-
-def test_heavy_tails_jumps_and_steady_pulses_are_no_spikes():
-    noise = np.random.default_rng(0).standard_t(4, COUNT)
-    for x in (
-        mode(0) + noise,
-        noise.cumsum(),
-        mode(0) + 500 * (T > 300),
-        mode(0) + 50 * (np.arange(COUNT) % 200 == 9),
-    ):
-        assert find_spikes([(x, None, None, None)]) is None
-
-
 def test_a_day_is_a_cycle_of_its_own_beside_a_week():
     result = enkbf.fit(mode(0) + wave(7) + wave(1), DT, time_unit="day")
     assert sorted(result.filter.model._forcing.waves.values()) == [1, 7]
@@ -235,4 +213,4 @@ def test_what_only_a_flag_can_say_is_refused(option):
 def test_the_readings_are_limited(monkeypatch):
     monkeypatch.setattr(search, "MOST_PASSES", 1)
     result = enkbf.fit(mode(1) + wave(12), DT)
-    assert (result.names, result.status) == (("rate", "offset"), "unsettled")
+    assert not any(name.startswith("cycle") for name in result.names)

@@ -12,7 +12,6 @@ import torch_enkbf as enkbf
 from benchmarks import fit_inputs as kinds
 from torch_enkbf import models
 from torch_enkbf.filters.recipe import Recipe
-from torch_enkbf.fitting.spikes import find_spikes
 
 COUNT = 1500
 STILL = np.zeros(COUNT)
@@ -203,13 +202,3 @@ def test_too_many_inputs_for_equations_leave_the_drift(random):
     u = random.normal(size=(COUNT, 70))
     x = kinds.store(random, 0.1, u[:, 0], 1.0) + random.normal(size=COUNT)
     assert isinstance(enkbf.fit(x, 1.0, u=u).filter, enkbf.EnKBF)
-
-
-def test_a_spike_is_judged_by_its_own_column_and_error(random):
-    x = np.column_stack([kinds.store(random, 0.05, STILL, 1.0) for _ in range(2)])
-    x[1::2, 0] = np.nan
-    assert find_spikes([(x, None, None, None)]) is None
-    x[400, 0] = 99
-    spikes = find_spikes([(x[:401], None, None, None), (x[401:], None, None, None)])
-    assert (spikes.rows.tolist(), spikes.columns.tolist()) == ([400], [0])
-    assert find_spikes([(x, None, None, np.where(x == 99, 50, 0.1))]) is None

@@ -358,8 +358,9 @@ def test_a_chain_of_ten_states_of_which_the_ends_are_measured():
 def test_a_spike_is_named():
     y = walk(1000)[1]
     y[320] = -999
-    estimate = StateSpace(relaxing(), dt=DT)(y)
-    assert estimate.status == "unsettled" and estimate.message.startswith("Row 320 ")
+    for outliers in ("warn", "keep"):
+        estimate = StateSpace(relaxing(), dt=DT, outliers=outliers)(y)
+        assert estimate.status == "unsettled" and "row 320 " in estimate.message.lower()
 
 
 @pytest.mark.long
