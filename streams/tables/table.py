@@ -4,7 +4,8 @@ import enum
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from datetime import datetime
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -49,6 +50,18 @@ class Table:
     progress: float | None = None
 
 
+class Channel(NamedTuple):
+    """The clock of one column: the column of its ``times``, which may be empty, and its step and start in seconds.
+
+    A step of 0 is not known. ``date`` is that of the time 0 from which ``start`` counts.
+    """
+
+    times: int
+    step: float = 0.0
+    start: float = 0.0
+    date: datetime | None = None
+
+
 @dataclass
 class Heading:
     """What is known of a table before its rows are read.
@@ -68,6 +81,10 @@ class Heading:
         time_unit: The unit of ``step``, and of the results unless the user names one.
         not_data: The positions of columns that only label the rows, such as an index.
         aliases: Other names that the user may give, such as paths, each with its columns.
+        origin: The date of time 0, if the file states it apart from its times. Without a zone, it is local time.
+        tracks: The position of the column that the file declares to tell its tracks apart.
+        channels: By position, the clocks of columns that each have their own.
+        same_times: The positions of columns that must hold the same times as ``clock``.
     """
 
     format: str
@@ -86,6 +103,10 @@ class Heading:
     time_unit: str | None = None
     not_data: set[int] = field(default_factory=set)
     aliases: dict[str, list[int]] = field(default_factory=dict)
+    origin: datetime | None = None
+    tracks: int | None = None
+    channels: dict[int, Channel] = field(default_factory=dict)
+    same_times: list[int] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         check_width(len(self.names))
