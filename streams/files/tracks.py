@@ -67,7 +67,13 @@ class Tracks:
             raise SourceError("--speed paces one series; leave it out with --group-by")
         with blaming(self.address), explaining_damage():
             self._reader = open_reader(Path(path).expanduser().absolute(), self._options)
-            if tracks and isinstance(self._reader, Container):
+            if tracks and self._reader.heading.tracks is not None:
+                group_by, tracks, self._options = (
+                    self._reader.heading.tracks,
+                    None,
+                    replace(self._options, tracks=None),
+                )
+            elif tracks and isinstance(self._reader, Container):
                 tracks = "columns"  # It has turned its matrices so.
             self._plan = (
                 self._plan_rows()

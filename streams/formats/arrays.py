@@ -6,6 +6,7 @@ import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -14,7 +15,7 @@ import pyarrow as pa
 from numpy.lib import format as npy
 
 from streams.errors import MAX_LINE_BYTES, SourceError, check_width, listing
-from streams.formats.columnar import Columnar, to_arrow
+from streams.formats.columnar import Columnar, is_too_fine, to_arrow
 from streams.tables.table import Heading
 
 _BLOCK_BYTES = 4 << 20
@@ -30,9 +31,16 @@ class _Array(NamedTuple):
     offset: int
 
     @classmethod
-    def read(cls, file: IO[bytes], member: str = "") -> "_Array":
-        read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        shape, fortran, dtype = read(file)
+    def read(cls, file: IO[bytes], member: str, as_before: bool) -> "_Array":
+        version = npy.read_magic(file)
+        shape, fortran, dtype = (
+            npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+        )(file)
+        # Version 3 differs only in being UTF-8, and NumPy has no public reader for it.
+        if version == (3, 0) and dtype.names and not as_before:
+            dtype.names = tuple(
+                name.encode("latin-1", "replace").decode("utf-8", "replace") for name in dtype.names
+            )
         return cls(member, shape, fortran and len(shape) == 2, dtype, file.tell())
 
     @property
@@ -80,16 +88,18 @@ class _Array(NamedTuple):
 class Arrays(Columnar):
     """One array, or the longest arrays of an archive side by side."""
 
-    def __init__(self, path: Path, archive: bool):
-        self._path, self._archive = path, archive
+    def __init__(self, path: Path, archive: bool, as_before: bool = False):
+        self._path, self._archive, self.former = path, archive, partial(Arrays, path, archive, as_before=True)
         with ExitStack() as stack:
             if archive:
                 zipped = stack.enter_context(zipfile.ZipFile(path))
                 members = [name for name in zipped.namelist() if name.endswith(".npy")]
                 check_width(len(members))
-                arrays = [_Array.read(stack.enter_context(zipped.open(name)), name) for name in members]
+                arrays = [
+                    _Array.read(stack.enter_context(zipped.open(name)), name, as_before) for name in members
+                ]
             else:
-                arrays = [_Array.read(stack.enter_context(path.open("rb")))]
+                arrays = [_Array.read(stack.enter_context(path.open("rb")), "", as_before)]
         usable = [array for array in arrays if not array.fault]
         if not usable:
             raise SourceError(f"the array {arrays[0].fault}")
@@ -98,6 +108,10 @@ class Arrays(Columnar):
         self._owners = [(k, j) for k, array in enumerate(self._arrays) for j in range(len(array.names()))]
         names = [name for array in self._arrays for name in array.names()]
         heading = Heading("NumPy archive" if archive else "NumPy array", names, named=any(names))
+        types = [
+            a.dtype[j] if a.dtype.names else a.dtype for a in self._arrays for j in range(len(a.names()))
+        ]
+        heading.units = ["s" * is_too_fine(dtype) for dtype in types]
         if others := [array.member.removesuffix(".npy") for array in arrays if array not in self._arrays]:
             heading.notes.append(f"passed over arrays of another length or kind: {listing(others)}")
         if len(names) > self._rows:

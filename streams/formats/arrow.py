@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from streams.errors import SourceError
-from streams.formats.columnar import Columnar
+from streams.formats.columnar import Columnar, period_dates, period_frequency, to_arrow
 from streams.options import Options
 from streams.tables.table import Heading
 from streams.times.units import time_likeness
@@ -22,13 +23,27 @@ _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 _LZ4, _ZSTD = 0x184D2204, 0xFD2FB528
 
 
-class Parquet(Columnar):
-    def __init__(self, path: Path):
-        self._path = path
+class _WithSchema(Columnar):
+    """pandas' periods, which are stored as their numbers, are read as the dates on which they start."""
+
+    def _find_periods(self, schema: pa.Schema, as_before: bool) -> None:
+        frequencies = () if as_before else map(period_frequency, schema)
+        self._periods = {j: frequency for j, frequency in enumerate(frequencies) if frequency}
+
+    def _dated(self, cells: pa.Array, j: int) -> pa.Array:
+        if j in self._periods:
+            return to_arrow(period_dates(cells, self._periods[j]))
+        return cells.storage if getattr(cells.type, "extension_name", None) == "pandas.period" else cells
+
+
+class Parquet(_WithSchema):
+    def __init__(self, path: Path, as_before: bool = False):
+        self._path, self.former = path, partial(Parquet, path, as_before=True)
         schema, metadata = parquet.read_schema(path), parquet.read_metadata(path)
         if len(set(schema.names)) < len(schema.names):
             raise SourceError("two columns have the same name; rename one")
         self._names = schema.names
+        self._find_periods(schema, as_before)
         texts = {field.name for field in schema if _is_text(field.type)}
         leaves = [j for j in range(metadata.num_columns) if metadata.schema.column(j).path in texts]
         groups = map(metadata.row_group, range(metadata.num_row_groups))
@@ -64,12 +79,13 @@ class Parquet(Columnar):
         if self._range and j == len(self._names):
             _, start, step = self._range
             return pa.array(start + step * np.arange(first, first + batch.num_rows))
-        return batch.column(self._names[j])
+        return self._dated(batch.column(self._names[j]), j)
 
 
-class Arrow(Columnar):
-    def __init__(self, path: Path, options: Options, stream: bool):
+class Arrow(_WithSchema):
+    def __init__(self, path: Path, options: Options, stream: bool, as_before: bool = False):
         self._path, self._stream = path, stream
+        self.former = partial(Arrow, path, options, stream, as_before=True)
         with pa.memory_map(str(path)) as file:
             schema = (pa.ipc.open_stream if stream else pa.ipc.open_file)(file).schema
             file.seek(0 if stream else 8)
@@ -82,6 +98,7 @@ class Arrow(Columnar):
         named = str([*options.value_columns, options.time]).casefold()
         texts = [field.name for field in schema if huge and options.columns and _is_text(field.type)]
         wide = {name for name in texts if name.casefold() not in named and not time_likeness(name)}
+        self._find_periods(schema, as_before)
         super().__init__(Heading("Arrow", schema.names), bulky=_bulky(schema, wide))
         self._mark_index(_index_levels(schema))
         _mark_clock(self)
@@ -96,7 +113,7 @@ class Arrow(Columnar):
                 reader = pa.ipc.open_file(file, options=only)
                 batches = map(reader.get_batch, range(reader.num_record_batches))
             for batch in batches:
-                yield first, [batch.column(place[j]) for j in columns]
+                yield first, [self._dated(batch.column(place[j]), j) for j in columns]
                 first += batch.num_rows
 
 

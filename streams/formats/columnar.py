@@ -1,7 +1,8 @@
 """What the binary formats share: typed columns, read in slices, with a row number as the cursor."""
 
+import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from streams.errors import NoDataError
 from streams.tables.table import Heading, Table, Wanted
 from streams.times import units
+from streams.times.values import period_starts
 
 _BLOCK_CELLS = 1 << 18
 _ROW_LABELS = re.compile(r"idx|id|row( nr)?|frame")
@@ -23,7 +25,12 @@ class Columnar:
     """A subclass gives the heading and `_batches`.
 
     ``bulky`` has the types of the columns that are left out of the sample, as they may be huge.
+
+    Attributes:
+        former: Opens the file as earlier releases read it, if that may differ: their saved positions count on it.
     """
+
+    former: "Callable[[], Columnar] | None" = None
 
     def __init__(
         self, heading: Heading, rows: int | None = None, bulky: Mapping[int, pa.DataType] | None = None
@@ -83,6 +90,24 @@ def _counts_rows(name: str, cells: pa.Array) -> bool:
     return len(cells) < 2 or bool(np.any(np.abs(np.diff(cells.drop_null().to_numpy().astype(np.int64))) == 1))
 
 
+def is_too_fine(dtype: np.dtype) -> bool:
+    """Whether these are durations that Arrow cannot hold, which `to_arrow` gives as seconds."""
+    return dtype.kind == "m" and np.datetime_data(dtype)[0] in ("ps", "fs", "as")
+
+
+def period_frequency(field: pa.Field) -> str | None:
+    """That of a column of pandas' periods. Their type is known to Arrow only once pandas has registered it."""
+    stated = field.metadata or {}
+    if stated.get(b"ARROW:extension:name") == b"pandas.period":
+        return json.loads(stated[b"ARROW:extension:metadata"])["freq"]
+    return field.type.freq if getattr(field.type, "extension_name", None) == "pandas.period" else None
+
+
+def period_dates(cells: pa.Array, frequency: str) -> np.ndarray:
+    ordinals = getattr(cells, "storage", cells).fill_null(np.iinfo(np.int64).min)
+    return period_starts(ordinals.to_numpy(), frequency)
+
+
 def to_arrow(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Array:
     """A vector of any of NumPy's types and byte orders; ``missing`` applies to numbers."""
     kind = values.dtype.kind
@@ -91,8 +116,16 @@ def to_arrow(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Array:
             [v.decode("utf-8", "replace") if isinstance(v, bytes) else v for v in values.tolist()],
             pa.string(),
         )
-    if kind in "mM" and np.datetime_data(values.dtype)[0] not in ("s", "ms", "us", "ns"):
-        return pa.array(values.astype(str) if kind == "M" else values.astype("m8[s]"))
+    if kind in "mM":
+        tick = np.datetime_data(values.dtype)[0]
+        if tick in ("s", "ms", "us", "ns"):
+            return pa.array(values.astype(f"{kind}8[{tick}]"))  # Arrow would drop a multiple, as in M8[10ms].
+        if is_too_fine(values.dtype):
+            return pa.array(values / np.timedelta64(1, "ns") * 1e-9, from_pandas=True)
+        return pa.array(
+            values.astype(str if kind == "M" and tick not in ("h", "m") else f"{kind}8[s]"),
+            mask=np.isnat(values),
+        )
     dtype = np.float64 if kind == "f" and values.dtype.itemsize != 4 else values.dtype.newbyteorder("=")
     return pa.array(values.astype(dtype), mask=missing if missing is not None and missing.any() else None)
 

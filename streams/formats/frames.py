@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from streams.formats.columnar import Columnar, to_arrow
+from streams.formats.columnar import Columnar, is_too_fine, period_dates, period_frequency, to_arrow
 from streams.tables.table import Heading
 from streams.times.values import as_stamps, coarse_unit, is_missing
 
@@ -52,7 +52,11 @@ def columns_of(data: Any, index: bool = True) -> list[Column]:
             if level.name is not None or not hasattr(level, "step")
         ]
     if hasattr(data, "column_names"):
-        return list(map(column, data.column_names, data.columns))
+        frequencies = map(period_frequency, data.schema)
+        return [
+            column(name, period_dates(cells.combine_chunks(), frequency) if frequency else cells)
+            for name, cells, frequency in zip(data.column_names, data.columns, frequencies, strict=True)
+        ]
     parts = data.get_columns() if hasattr(data, "get_columns") else [data]
     return [column(cells.name, cells) for cells in parts]
 
@@ -71,10 +75,8 @@ def column(name: str, values: Any) -> Column:
     if hasattr(dtype, "freq"):
         values = as_stamps(values)
     if isinstance(values, np.ndarray):
-        unit = coarse_unit(values)
+        unit = "s" if is_too_fine(values.dtype) else coarse_unit(values)
         tick = np.datetime_data(values.dtype)[0]
-        if values.dtype.kind == "m" and tick in ("ps", "fs"):  # too fine for Arrow
-            return Column(name, pa.array(values / np.timedelta64(1, "ns") * 1e-9, from_pandas=True), unit="s")
         if values.dtype.kind == "M" and tick not in ("ms", "us", "ns"):
             values = values.astype("M8[M]" if unit else "M8[s]")
         return Column(name, to_arrow(values), unit=unit)

@@ -5,6 +5,7 @@ depend on how the rows are cut into blocks, and a feed never has to hold a row b
 """
 
 from dataclasses import dataclass, field
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -65,13 +66,19 @@ class Clock:
 
     def start(self, plan: Plan) -> float | None:
         """The instant of time 0 in seconds since 1970, if the times are dates and it is known yet."""
-        if plan.stamps is None or plan.scale < 0 or plan.options.dt is not None:
+        date = plan.heading.origin
+        if date and not date.tzinfo:
+            date = date.replace(tzinfo=ZoneInfo(plan.options.timezone or "UTC"))
+        zero = date.timestamp() if date else None
+        if plan.stamps is None:
+            return None if plan.flip else zero
+        if plan.scale < 0 or plan.options.dt is not None:
             return None
         if self.origin is None and plan.first_stamp is not None:
             ahead = Clock()
             ahead.read(plan.first_stamp, plan)
-            return plan.stamps.instant(ahead.origin)
-        return plan.stamps.instant(self.origin)
+            return plan.stamps.instant(ahead.origin, zero)
+        return plan.stamps.instant(self.origin, zero)
 
     def past_midnight(self, seconds: np.ndarray) -> np.ndarray:
         """A time of day that falls by more than twelve hours is on the next day."""

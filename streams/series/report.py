@@ -121,12 +121,16 @@ class Tally:
 
 
 def _utc_offset(plan: Plan, origin: float | None) -> float | None:
-    if origin is None or plan.stamps is None:
+    if origin is None:
         return None
-    # Plain dates are not moved by a zone, so their midnight must not be either.
-    zoned = plan.stamps.local or plan.stamps.utc_offset is not None or plan.stamps.kind.startswith("epoch")
-    if not (plan.options.timezone and zoned):
-        return plan.stamps.utc_offset
+    if (stamps := plan.stamps) and (stamps.dated or not plan.heading.origin):
+        # Plain dates are not moved by a zone, so their midnight must not be either.
+        offset, zoned = stamps.utc_offset, stamps.local or stamps.kind.startswith("epoch")
+    else:
+        ahead = plan.heading.origin.utcoffset() if plan.heading.origin else None
+        offset, zoned = None if ahead is None else ahead.total_seconds(), True
+    if not (plan.options.timezone and (zoned or offset is not None)):
+        return offset
     instant = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=origin)
     return (instant.astimezone(ZoneInfo(plan.options.timezone)).utcoffset() or timedelta()).total_seconds()
 

@@ -1,12 +1,13 @@
 """Signs that a table is not one series with a sample a row, though it reads as one."""
 
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow.compute as pc
 
-from streams.errors import MAX_COLUMNS, quote
+from streams.errors import MAX_COLUMNS, SourceError, quote
 from streams.series.columns import Survey
 from streams.times import units
 
@@ -19,7 +20,15 @@ _COMPARED = 200  # columns
 
 
 def mixed_tracks(survey: Survey, candidates: list[int]) -> Iterator[str]:
-    """A warning for each column whose name and few, repeated values say that it tells series apart."""
+    """A warning for each column whose name and few, repeated values say that it tells series apart.
+
+    Where the file itself declares its tracks, reading them as one is refused.
+    """
+    if survey.heading.tracks is not None:
+        raise SourceError(
+            "the file holds several tracks, each with its own times; to fit each and pool them, use "
+            f"fleet --pool --group-by {shlex.quote(survey.names[survey.heading.tracks])}"
+        )
     for j in candidates:
         name, kind = survey.names[j], survey.kind(j)
         if kind not in ("text", "numbers") or not _LABEL.fullmatch(" ".join(units.words(name))):

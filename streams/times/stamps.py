@@ -15,6 +15,7 @@ from streams.options import Options
 from streams.tables import numbers
 from streams.tables.numbers import Style
 from streams.times import date_forms, dates, units
+from streams.times.values import lacks_digits
 
 _LARGE = 1e8
 _EPOCH_SECONDS = (6.3e8, 4.2e9)  # 1990 to 2100
@@ -36,6 +37,14 @@ def epoch_unit(value: float, declared: str | None) -> str | None:
     low, high = _EPOCH_SECONDS
     fits = [unit for unit in ("s", "ms", "us", "ns") if declared in (None, unit)]
     return next((unit for unit in fits if low <= value * float(units.SECONDS[unit]) <= high), None)
+
+
+def check_digits(times: np.ndarray, name: str) -> None:
+    if lacks_digits(times):
+        raise SourceError(
+            f"{quote(name)} is {times.dtype.name}, which cannot tell these times apart; "
+            "save the stamps as float64, or give the step with --dt"
+        )
 
 
 class Stamps:
@@ -63,6 +72,8 @@ class Stamps:
         sample = sample.drop_null()[:4096]
         if not len(sample):
             raise NoDataError(f"the time column {quote(name)} is empty; name another with --time")
+        if sample.type == pa.float32():
+            check_digits(sample.to_numpy(), name)
         if numbers.is_text(sample) or numbers.is_numeric(sample):
             self._forms = self._date_forms(sample.cast(pa.string()), options)
         if self._forms or pa.types.is_temporal(sample.type):
@@ -130,8 +141,13 @@ class Stamps:
         """The decimal mark, if the column may be read straight into floats."""
         return None if self.exact else self._style.mark
 
-    def instant(self, origin: Sequence[int] | None) -> float | None:
-        """Time 0 in seconds since 1970, given the stamp that times count from. None if they are no dates."""
+    def instant(self, origin: Sequence[int] | None, zero: float | None = None) -> float | None:
+        """Time 0 in seconds since 1970, given the stamp that times count from. None if they are no dates.
+
+        ``zero`` is the instant at which plain numbers are 0, if the file states it.
+        """
+        if zero is not None and not self.exact:
+            return zero
         if self.kind == "spreadsheet dates":
             return _SPREADSHEET_DAY_ZERO
         if origin is None or not self.dated or self.unit is None:

@@ -69,9 +69,9 @@ class Catalogue:
                     return
         yield dataset
 
-    def first(self, vector: Dataset, count: int) -> np.ndarray:
-        """The first stored values of a vector."""
-        return self._read(vector, tuple(slice(0, count) for _ in vector.shape)).ravel()
+    def first(self, vector: Dataset, count: int, skip: int = 0) -> np.ndarray:
+        """The first ``count`` stored values of a vector, less the first ``skip``."""
+        return self._read(vector, tuple(slice(skip * (n > 1), count) for n in vector.shape)).ravel()
 
     def _is_time(self, vector: Dataset) -> bool:
         if vector.in_frame:  # A table's time is for the plan to find.

@@ -5,6 +5,8 @@ They are NetCDF's, but HDF5 files borrow them, so they apply wherever their attr
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from datetime import datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +14,10 @@ import pyarrow as pa
 from streams.errors import SourceError, quote
 from streams.formats.containers.dataset import Contents, Dataset, join
 from streams.times import units
+from streams.times.values import EPOCH, zone_at
 
 _SINCE = re.compile(r"(\w+) +since +(.+)", re.IGNORECASE)
+_OFFSET = re.compile(r"(.*\d:[\d:.]+ *|.*\d +)(?:UTC *)?([-+])(\d\d?):?(\d\d)?")
 _FIXED_YEARS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _DAY = 86_400
@@ -21,6 +25,7 @@ _MOST_MONTHS = 120_000  # The years 0 to 9999.
 # What the NetCDF library leaves where nothing was written. Bytes have no value to spare for that.
 _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
+BYTE_FILLS = (255, -127)  # It fills bytes all the same, with these.
 
 
 def add_default_fill(dataset: Dataset) -> None:
@@ -49,9 +54,11 @@ def _numbers(dataset: Dataset, name: str) -> np.ndarray:
         return np.empty(0)
 
 
-def unpack(dataset: Dataset, stored: np.ndarray) -> np.ma.MaskedArray:
-    """Stored numbers as the values that they stand for, masked where there is none."""
+def unpack(dataset: Dataset, stored: np.ndarray, gain: float | None = None) -> np.ma.MaskedArray:
+    """Stored numbers as the values that they stand for, masked where there is none. ``gain`` scales them first."""
     values, missing = stored, np.zeros(stored.shape, bool)
+    if stored.dtype.str[1:] == "i8":
+        missing |= stored == np.iinfo(np.int64).min  # NaT, as xarray stores it
     for fill in (*_numbers(dataset, "_FillValue"), *_numbers(dataset, "missing_value")):
         with np.errstate(over="ignore"):
             missing |= stored == (stored.dtype.type(fill) if stored.dtype.kind == "f" else fill)
@@ -59,8 +66,10 @@ def unpack(dataset: Dataset, stored: np.ndarray) -> np.ma.MaskedArray:
     if unsigned:
         values = stored = stored.astype(f"u{stored.dtype.itemsize}")
     scale, offset = _numbers(dataset, "scale_factor"), _numbers(dataset, "add_offset")
+    if gain is not None:
+        values = stored * np.float64(gain)
     if len(scale) or len(offset):
-        values = stored * np.float64(scale[0] if len(scale) else 1) + (offset[0] if len(offset) else 0)
+        values = values * np.float64(scale[0] if len(scale) else 1) + (offset[0] if len(offset) else 0)
     span = _numbers(dataset, "valid_range")
     lows, highs = (
         (span[:1], span[1:])
@@ -91,6 +100,7 @@ class Times:
 
     Attributes:
         unit: The unit of the cells where they are numbers, and the one that suits the results.
+        origin: The date from which those numbers count, if it is one of our calendar.
         notes: What the user should know.
     """
 
@@ -99,12 +109,18 @@ class Times:
         assert found
         self._counted = self.unit = units.time_unit(found[1]) or ""
         self._since, self._calendar = found[2], dataset.text("calendar").lower() or "standard"
+        self._east = 0  # cftime passes over an offset of one digit, which is how CF itself writes it.
+        if zoned := _OFFSET.fullmatch(self._since):
+            self._since = zoned[1].strip()
+            self._east = int(f"{zoned[2]}1") * (3600 * int(zoned[3]) + 60 * int(zoned[4] or 0))
         self.notes: list[str] = []
+        self.origin: datetime | None = None
         self._scale, self._origin, self._monthly = 1.0, None, False
         start = _known(first(64))
         self._zero = start[0] if len(start) else 0
         # Months and years are all of one length here, so those need no calendar.
-        if units.SECONDS[self._counted] >= units.MONTH or not len(start):
+        if units.SECONDS[self._counted] >= units.MONTH:
+            self._set_origin(self._in_mean_years(float(units.SECONDS["year"] / units.SECONDS[self._counted])))
             return
         if units.SECONDS[self.unit] < 1:
             self.unit = "s"
@@ -114,15 +130,29 @@ class Times:
         self._scale = float(units.SECONDS[self._counted] / units.SECONDS[self.unit])
         if self._calendar in _REAL_CALENDARS:
             self._origin = self._microseconds_since_1970()
+            self._set_origin(self._origin)
         elif days := _FIXED_YEARS.get(self._calendar):
             year = float(days * _DAY / units.SECONDS[self._counted])
             if units.SECONDS.get(units.time_unit(asked_unit or "") or "", 0) >= units.MONTH:
                 self.unit, self._scale = "year", 1 / year
+                self._set_origin(self._in_mean_years(year))
             else:
                 self.notes.append(
                     f"a year of the calendar {quote(self._calendar)} has {days} days; "
                     "with --cycle year, also give --time-unit year or month"
                 )
+
+    def _set_origin(self, microseconds: float | None) -> None:
+        with suppress(OverflowError, ValueError):
+            if microseconds is not None:
+                self.origin = (EPOCH + timedelta(microseconds=microseconds)).astimezone(zone_at(self._east))
+
+    def _in_mean_years(self, year: float) -> float | None:
+        """The first time in microseconds since 1970, if each ``year`` of its numbers is one of our mean years."""
+        if not (date := re.match(r"(\d+)-(\d+)(?:-(\d+))?", self._since)):
+            return None
+        months = 12 * (int(date[1]) - 1970 + float(self._zero) / year) + int(date[2]) - 1
+        return (months * units.MONTH + (int(date[3] or 1) - 1) * _DAY) * 1e6
 
     def _dates(self, values: np.ndarray) -> np.ndarray:
         import cftime
@@ -154,7 +184,11 @@ class Times:
             origin = int(cftime.date2num(base, "microseconds since 1970-01-01", self._calendar))
         except (ValueError, OverflowError):
             return None
-        return origin + round(np.asarray(self._zero).item() * units.SECONDS[self._counted] * 10**6)
+        return (
+            origin
+            + round(np.asarray(self._zero).item() * units.SECONDS[self._counted] * 10**6)
+            - self._east * 10**6
+        )
 
     def cells(self, values: np.ma.MaskedArray) -> pa.Array:
         missing = np.ma.getmaskarray(values) | ~np.isfinite(values.data)
@@ -169,7 +203,8 @@ class Times:
         micro = np.round(counts * float(units.SECONDS[self._counted] * 10**6))
         if np.abs(micro + self._origin).max(initial=0) > 9e18:
             raise SourceError("a time lies more than 280,000 years away; mend it, or give the step with --dt")
-        return pa.array(micro.astype(np.int64) + self._origin, pa.timestamp("us", "UTC"), mask=missing)
+        kind = pa.timestamp("us", zone_at(self._east))
+        return pa.array(micro.astype(np.int64) + self._origin, kind, mask=missing)
 
 
 def _known(values: np.ma.MaskedArray) -> np.ndarray:

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from numbers import Integral
 
-import numpy as np
-
 from streams.errors import NoDataError, SourceError, quote
 from streams.formats.containers.catalogue import Catalogue, Column
 from streams.formats.containers.dataset import Dataset
+from streams.formats.containers.pairing import first_rows
 from streams.options import Columns, Options
+from streams.times.channels import pairing
 
 _SHORT = 64  # Values. Beside data that are 20 times as long, so few are settings or a calibration.
 _MOST_NEIGHBOURS = 1000
@@ -22,12 +22,15 @@ class Choice:
         times: The time vectors that belong to them.
         columns: Those of both, and their neighbours, among which may be a track's label or a part of a date.
         aliases: The columns for each name that the user gave.
+        first_rows: For datasets that start or end apart, the row of each that is the table's first.
     """
 
-    def __init__(self, catalogue: Catalogue, options: Options):
+    def __init__(self, catalogue: Catalogue, options: Options, by_row: bool):
+        """``by_row`` pairs the datasets whatever their clocks."""
         self._catalogue = catalogue
         self.aliases: dict[str, list[Column]] = {}
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         state = self._find(options.columns, "--columns")
         inputs, clock = self._find(options.inputs, "--inputs"), self._find(options.time, "--time")
         errors = self._find(options.error_columns, "--errors")
@@ -38,13 +41,23 @@ class Choice:
         fitted = self._only_table(named) if whole else [column.dataset for column in state or ()]
         self.data = list(dict.fromkeys([*fitted, *(column.dataset for column in inputs or ())]))
         datasets = list(dict.fromkeys([*self.data, *(column.dataset for column in named)]))
-        if len({catalogue.rows(dataset) for dataset in datasets}) > 1:
+        self.first_rows: dict[Dataset, int] = {}
+        with pairing(options, self.warnings):
+            if not by_row:  # Separate tracks may start when they like.
+                self.first_rows = first_rows(catalogue, self.data, starts=bool(inputs) or not options.tracks)
+        if len({catalogue.rows(dataset) for dataset in datasets}) > 1 and set(datasets) - set(
+            self.first_rows
+        ):
             raise SourceError(
                 f"{catalogue.listed(datasets)} differ in length; choose ones that were sampled together"
             )
-        self.rows = catalogue.rows(datasets[0])
+        self.rows = min(catalogue.rows(dataset) - self.first_rows.get(dataset, 0) for dataset in datasets)
+        if self.first_rows:
+            self.notes.append(
+                f"the channels start or end apart, and are paired by time in the {self.rows:,} rows they share"
+            )
         if options.time is None:
-            self.times = self._shared_times(check=options.dt is None)
+            self.times = next(filter(None, map(catalogue.nearest_times, self.data)), [])
         else:
             self.times = [
                 column.dataset
@@ -84,20 +97,6 @@ class Choice:
                     f"give {flag} one of {self._catalogue.listed(self._longest_first(self._catalogue.series))}"
                 )
         return found
-
-    def _shared_times(self, check: bool) -> list[Dataset]:
-        """The time vectors of the data, which must not tell different times for different datasets."""
-        catalogue = self._catalogue
-        first, *others = [times for dataset in self.data if (times := catalogue.nearest_times(dataset))] or [
-            []
-        ]
-        for time in {times[0] for times in others if check and times != first}:
-            if not np.array_equal(catalogue.first(time, _SHORT), catalogue.first(first[0], _SHORT)):
-                raise SourceError(
-                    f"the data have different times, {catalogue.listed([first[0], time])}; "
-                    "choose --columns that share one, or name it with --time"
-                )
-        return first
 
     def _longest_first(self, datasets: list[Dataset]) -> list[Dataset]:
         return sorted(datasets, key=lambda dataset: -self._catalogue.rows(dataset))

@@ -3,7 +3,8 @@
 import importlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -17,11 +18,15 @@ from streams.formats.columnar import Columnar, to_arrow
 from streams.formats.containers import cf
 from streams.formats.containers.catalogue import Catalogue, Column, is_declared_time
 from streams.formats.containers.choice import Choice
-from streams.formats.containers.dataset import Contents, Dataset, Index, Read
+from streams.formats.containers.dataset import Contents, Dataset, Index, Read, Start
 from streams.formats.containers.step import find_step
+from streams.formats.containers.trajectories import gather_tracks
 from streams.options import Options
 from streams.tables.table import Heading
 from streams.times import units
+from streams.times.channels import SLACK
+from streams.times.stamps import check_digits
+from streams.times.values import period_starts
 
 _MOST_CELLS = 1 << 23  # in one read, however large the file's own chunks are
 _GAINS = ("gain", "scale", "scaling", "conversion", "slope", "yinc", "lsb")
@@ -39,13 +44,16 @@ def require(module: str, format: str) -> ModuleType:
 class Container(Columnar):
     """Datasets side by side as a table. The file is open only while it is being read."""
 
-    def __init__(self, path: Path, options: Options):
-        self._path = path
+    def __init__(self, path: Path, options: Options, as_before: bool = False):
+        self._path, self._as_before = path, as_before
+        self.former = partial(type(self), path, options, as_before=True)
         with self._reading() as file:
             contents, read = self._list(file), partial(self._stored, file)
+            if not as_before:
+                gather_tracks(contents, read, options)
             catalogue = Catalogue(contents, read, options.tracks)
-            choice = Choice(catalogue, options)
-            self._columns, self._rows = choice.columns, choice.rows
+            choice = Choice(catalogue, options, as_before)
+            self._columns, self._rows, self._first_rows = choice.columns, choice.rows, choice.first_rows
             self._axes = {column.dataset: catalogue.axis(column.dataset) for column in self._columns}
             self._dates = {
                 dataset: _dates(dataset, catalogue, options)
@@ -83,6 +91,9 @@ class Container(Columnar):
             raise ValueError(str(error) or type(error).__name__) from error
 
     def _stored(self, file: Any, dataset: Dataset, index: Index) -> np.ndarray:
+        if dataset.derive:
+            assert isinstance(index[0], slice)
+            return dataset.derive(partial(self._stored, file), range(dataset.size)[index[0]])
         if dataset.column:
             axis, j = dataset.column
             index = (*index[:axis], j, *index[axis:])
@@ -101,8 +112,9 @@ class Container(Columnar):
             ],
             units=[self._dates[d].unit if d in self._dates else plain(d.unit) for d in datasets],
             notes=choice.notes,
-            warnings=contents.warnings,
+            warnings=contents.warnings + choice.warnings,
             not_data={j for j, d in enumerate(datasets) if d.is_label or d in catalogue.times},
+            tracks=datasets.index(contents.tracks) if contents.tracks in datasets else None,
         )
         position = {column: j for j, column in enumerate(self._columns)}
         heading.aliases = {path: [j] for j, path in enumerate(paths) if "/" in path}
@@ -112,6 +124,8 @@ class Container(Columnar):
                 heading.notes.append(
                     f"time is taken to run along the {self._rows:,} values of {catalogue.describe(dataset)}"
                 )
+            if dataset.caveat:
+                heading.warnings.append(f"{quote(dataset.path)} {dataset.caveat}")
             gains = [name for name in dataset.attributes if name.lower() in _GAINS]
             if gains and dataset.dtype.kind in "iu" and "scale_factor" not in dataset.attributes:
                 heading.warnings.append(
@@ -131,6 +145,10 @@ class Container(Columnar):
             if step := find_step(contents, choice.data, others, read):
                 heading.step, heading.time_unit = step.value, step.unit
                 heading.notes.append(f"the step is {step}; --dt overrides it")
+                starts = [dataset.start for dataset in choice.data if dataset.start and dataset.start.since]
+                times = [start.seconds for start in starts]
+                if starts and (choice.first_rows or max(times) - min(times) <= SLACK * step.seconds):
+                    _set_origin(heading, max(starts, key=lambda start: start.seconds))
             return
         time = max(choice.times, key=lambda d: (is_declared_time(d), units.time_likeness(d.name)))
         if "%Y" in time.unit:
@@ -139,11 +157,19 @@ class Container(Columnar):
                 "give the step with --dt, or convert the file with cdo -r copy"
             )
         # A plain "time" or "date" may be one part of a clock, which the plan looks for.
-        if is_declared_time(time) or units.time_likeness(time.name) < 3:
-            heading.clock = [column.dataset for column in self._columns].index(time)
+        j = [column.dataset for column in self._columns].index(time)
+        if (
+            is_declared_time(time)
+            or units.time_likeness(time.name) < 3
+            or heading.names[j] == time.path != time.name
+        ):
+            heading.clock = j
         if dates := self._dates.get(time):
-            heading.time_unit = dates.unit
+            check_digits(catalogue.first(time, 4096), time.path)
+            heading.time_unit, heading.origin = dates.unit, dates.origin
             heading.notes += dates.notes
+        elif time.start:
+            _set_origin(heading, time.start)
         elif units.is_age(time.unit) or "before" in time.unit.lower():
             heading.warnings.append(
                 f"{quote(time.path)} is in {quote(time.unit)}, which counts backwards; "
@@ -164,7 +190,7 @@ class Container(Columnar):
                 for part in parts.values():
                     stored.update(self._slices(file, part, rows))
                 for low in range(0, rows.stop - first, size):
-                    yield first + low, [self._cells(c.dataset, stored[c][low : low + size]) for c in wanted]
+                    yield first + low, [self._cells(c, stored[c][low : low + size]) for c in wanted]
 
     def _slices(self, file: Any, columns: list[Column], rows: slice) -> dict[Column, np.ndarray]:
         """Some rows of one dataset's columns: in one read if they lie close together."""
@@ -173,23 +199,34 @@ class Container(Columnar):
         if np.prod(high - low) > 4 * len(columns):
             return {column: self._slices(file, [column], rows)[column] for column in columns}
         index = [slice(int(a), int(b)) for a, b in zip(low, high, strict=True)]
-        index[along] = rows
+        first = self._first_rows.get(dataset, 0)
+        index[along] = slice(first + rows.start, first + rows.stop)
         block = np.moveaxis(self._stored(file, dataset, tuple(index)), along, -1)
         if block.shape[-1] != rows.stop - rows.start:
             raise SourceError(f"{quote(dataset.path)} has become shorter while it was read; run again")
         offsets = np.delete(places - low, along, axis=1)
         return {column: block[tuple(offset)] for column, offset in zip(columns, offsets, strict=True)}
 
-    def _cells(self, dataset: Dataset, stored: np.ndarray) -> pa.Array:
-        if dataset.in_frame and dataset.dtype.kind in "Mmb":
+    def _cells(self, column: Column, stored: np.ndarray) -> pa.Array:
+        dataset = column.dataset
+        if dataset.frequency:
+            return to_arrow(period_starts(stored, dataset.frequency))
+        if dataset.zone or (dataset.in_frame and dataset.dtype.kind in "Mmb"):
             cells = to_arrow(stored.astype(dataset.dtype))
             return cells.cast(pa.timestamp(cells.type.unit, dataset.zone)) if dataset.zone else cells
         if stored.dtype.kind not in "iuf":
             return to_arrow(stored)
-        values = cf.unpack(dataset, stored)
+        values = cf.unpack(
+            dataset, stored, None if dataset.gains is None else dataset.gains[(*column.place, 0)[1]]
+        )
         if dataset in self._dates:
             return self._dates[dataset].cells(values)
         return to_arrow(values.data, np.ma.getmaskarray(values))
+
+
+def _set_origin(heading: Heading, start: Start) -> None:
+    with suppress(OverflowError):
+        heading.origin = start.since and start.since + timedelta(seconds=float(start.seconds))
 
 
 def _rises_by(cells: pa.Array, step: float) -> bool:

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from datetime import datetime, timezone
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,14 @@ from streams.errors import MAX_COLUMNS, MAX_LINE_BYTES, SourceError
 MAX_DATASETS = 50_000
 
 Index = tuple[slice | int, ...]
+Read = Callable[["Dataset", Index], np.ndarray]
+
+
+class Start(NamedTuple):
+    """When a channel's first sample was taken: so many ``seconds`` after the date ``since``, if that is known."""
+
+    seconds: Fraction
+    since: datetime | None
 
 
 @dataclass(eq=False)
@@ -28,7 +38,12 @@ class Dataset:
         in_frame: Whether it is a column of a data frame; ``dtype`` is then the column's, not the stored one.
         index_name: If it is that frame's index, its name.
         zone: The time zone of its dates.
+        frequency: If it holds the numbers of pandas' periods, their length as pandas spells it.
+        start: When it starts, if it has a clock of its own; for a time vector, what that counts from.
+        gains: If each column of a matrix has a factor of its own, those.
+        derive: If it is not stored as it is, what gives a range of its values.
         fault: Why it cannot be read, as the rest of a sentence that starts with its name.
+        caveat: Likewise, what the user must be warned of if it is read.
     """
 
     path: str
@@ -41,9 +56,14 @@ class Dataset:
     column: tuple[int, int] | None = None
     is_label: bool = False
     fault: str | None = None
+    caveat: str | None = None
     in_frame: bool = False
     index_name: str | None = None
-    zone: str | None = None
+    zone: str | timezone | None = None
+    frequency: str | None = None
+    start: Start | None = None
+    gains: np.ndarray | None = None
+    derive: Callable[[Read, range], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biufMmSUO" or self.dtype.itemsize > MAX_LINE_BYTES:
@@ -76,19 +96,19 @@ class Dataset:
 
     def split(self, axis: int, paths: Sequence[str]) -> Iterator["Dataset"]:
         """The columns of a matrix as datasets of their own; ``axis`` runs across them."""
+        return (self.part(axis, j, path) for j, path in enumerate(paths[:MAX_COLUMNS]))
+
+    def part(self, axis: int, j: int, path: str) -> "Dataset":
+        """One of those columns."""
         along = 1 - axis
-        for j, path in enumerate(paths[:MAX_COLUMNS]):
-            yield replace(
-                self,
-                path=path,
-                shape=(self.shape[along],),
-                coordinates={0: self.coordinates[along]} if along in self.coordinates else {},
-                chunks=self.chunks and (self.chunks[along],),
-                column=(axis, j),
-            )
-
-
-Read = Callable[[Dataset, Index], np.ndarray]
+        return replace(
+            self,
+            path=path,
+            shape=(self.shape[along],),
+            coordinates={0: self.coordinates[along]} if along in self.coordinates else {},
+            chunks=self.chunks and (self.chunks[along],),
+            column=(axis, j),
+        )
 
 
 @dataclass
@@ -99,6 +119,7 @@ class Contents:
     datasets: list[Dataset] = field(default_factory=list)
     attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    tracks: Dataset | None = None  # the vector that says which track each sample is from
 
     def add(self, dataset: Dataset) -> None:
         self.datasets.append(dataset)

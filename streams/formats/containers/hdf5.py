@@ -6,14 +6,28 @@ The netCDF4 package is not used: it brings a second copy of the HDF5 library, wh
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import datetime
+from fractions import Fraction
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from streams.formats.containers import cf
 from streams.formats.containers.container import Container, require
-from streams.formats.containers.dataset import Contents, Dataset, Index, check_count, join, simplified
+from streams.formats.containers.dataset import (
+    Contents,
+    Dataset,
+    Index,
+    Read,
+    Start,
+    check_count,
+    join,
+    simplified,
+)
 from streams.formats.containers.pandas_store import with_frames
+from streams.times.values import EPOCH
 
 _MAX_CHUNK_BYTES = 256 << 20
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -21,8 +35,6 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 class Hdf5(Container):
     """A dataset's key is its path in the file, and the names that lead to a field of its records."""
-
-    _as_before = False
 
     @property
     def holds_frame(self) -> bool:
@@ -44,7 +56,7 @@ class Hdf5(Container):
             if not hasattr(item, "dtype"):
                 contents.attributes[path] = attributes(item)
             elif hasattr(item, "shape") and item.shape is not None:
-                for dataset in datasets(path, item):
+                for dataset in datasets(path, item, self._as_before):
                     contents.add(dataset)
         if "_NCProperties" in contents.attributes[""] or any(
             "_Netcdf4Dimid" in dataset.attributes for dataset in contents.datasets
@@ -60,7 +72,8 @@ class Hdf5(Container):
                 if dataset.dtype.kind in "iuf" and "_FillValue" in dataset.attributes:
                     full = [lengths.get(dataset.coordinates.get(k, ""), 0) for k in range(len(dataset.shape))]
                     dataset.shape = tuple(map(max, dataset.shape, full))
-        _add_neurodata(contents)
+        if "nwb_version" in contents.attributes[""]:
+            _add_neurodata(contents, partial(self._stored, file), self._as_before)
         contents.datasets = with_frames(
             contents, lambda d: self._read(file, d, (slice(None),)), self._as_before
         )
@@ -78,12 +91,6 @@ class Hdf5(Container):
             return np.pad(values, lacking, constant_values=dataset.attributes["_FillValue"])
         inner = index[item.ndim :]  # A field can be an array itself.
         return values[(..., *inner)] if inner else values
-
-
-class FormerHdf5(Hdf5):
-    """Reads pandas' frames as the first release did, so that the positions that it saved can be taken up."""
-
-    _as_before = True
 
 
 def _lacking(dataset: Dataset, index: Index, read: tuple[int, ...]) -> list[tuple[int, int]] | None:
@@ -129,7 +136,7 @@ def attributes(item: Any) -> dict[str, Any]:
     return found
 
 
-def datasets(path: str, item: Any) -> Iterator[Dataset]:
+def datasets(path: str, item: Any, as_before: bool = False) -> Iterator[Dataset]:
     """The dataset, or each field of its records."""
     import h5py
 
@@ -141,8 +148,10 @@ def datasets(path: str, item: Any) -> Iterator[Dataset]:
                 coordinates[axis] = item.file[scales[0]].name.removeprefix("/")
     if item.id.get_type().get_class() == h5py.h5t.BITFIELD:  # as PyTables stores booleans
         stated.setdefault("value_type", "bool")
-    if item.dtype.kind in "iuf" and item.fillvalue:
-        stated.setdefault("_FillValue", item.fillvalue)
+    fill = item.fillvalue if item.dtype.kind in "iuf" else None
+    if fill and (item.dtype.itemsize > 1 or int(fill) not in cf.BYTE_FILLS or as_before):
+        stated.setdefault("_FillValue", fill)
+    start = stated.get("Start time (ns)")  # Bluelake's
     pending: list[tuple[tuple[str, ...], np.dtype, tuple[int, ...]]] = [((), item.dtype, item.shape)]
     while pending:
         fields, dtype, shape = pending.pop()
@@ -159,6 +168,7 @@ def datasets(path: str, item: Any) -> Iterator[Dataset]:
             key=(item.name, *fields),
             coordinates=coordinates,
             chunks=item.chunks and item.chunks + shape[item.ndim :],
+            start=Start(Fraction(int(start), 10**9), EPOCH) if isinstance(start, Integral) else None,
             fault="holds lists or references; save it as an array of numbers" if ragged else fault,
         )
 
@@ -183,11 +193,33 @@ def _fault(item: Any) -> str | None:
     return None
 
 
-def _add_neurodata(contents: Contents) -> None:
-    """Neurodata Without Borders has its own names for the sample rate and the scale."""
-    for dataset in contents.datasets if "nwb_version" in contents.attributes[""] else ():
-        stated = dataset.attributes
-        if dataset.name == "starting_time":
-            contents.attributes.setdefault(dataset.group, {})["sample_rate"] = stated.get("rate")
-        elif "conversion" in stated:
+def _add_neurodata(contents: Contents, read: Read, as_before: bool) -> None:
+    """Neurodata Without Borders has its own names for the scales, the sample rate and the start."""
+    by_path = {dataset.path: dataset for dataset in contents.datasets if not dataset.fault}
+
+    def value(path: str) -> Any:
+        found = by_path.get(path)
+        return found and simplified(read(found, (slice(None),) * len(found.shape)))
+
+    since = None
+    with suppress(TypeError, ValueError):
+        since = datetime.fromisoformat(value("timestamps_reference_time") or value("session_start_time"))
+    for dataset in contents.datasets:
+        stated, data = dataset.attributes, by_path.get(join(dataset.group, "data"))
+        if "conversion" in stated:
             stated.update(scale_factor=stated["conversion"], add_offset=stated.get("offset", 0))
+        elif dataset.name == "timestamps":
+            dataset.start = Start(Fraction(0), since)
+        elif dataset.name == "starting_time":
+            contents.attributes.setdefault(dataset.group, {})["sample_rate"] = stated.get("rate")
+            if data and dataset.size == 1 and math.isfinite(seconds := float(value(dataset.path) or 0)):
+                data.attributes["sample_rate"], data.start = (
+                    stated.get("rate"),
+                    Start(Fraction(seconds), since),
+                )
+        elif dataset.name == "channel_conversion" and data and not as_before:
+            dataset.is_label = True
+            if dataset.fault or dataset.size != (*data.shape, 1)[1]:
+                data.fault = "does not have one channel_conversion for each channel; mend the file"
+            else:
+                data.gains = np.ravel(value(dataset.path))

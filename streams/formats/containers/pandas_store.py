@@ -14,8 +14,21 @@ import numpy as np
 
 from streams.formats.containers.dataset import Contents, Dataset, join, simplified
 from streams.times.units import SECONDS
+from streams.times.values import DAY_NAMES, MONTH_NAMES, zone_at
 
 _TIME_TYPE = re.compile(r"(datetime|timedelta)64(?:\[(s|ms|us|ns)\b)?")
+# As the pickles of a frequency and of a fixed zone read. Their whole numbers each start with an I.
+_OFFSET = re.compile(r"offsets\n(\w+)\np\d+\n\(I\d+\nI00\n(?:I(\d+))?")
+_FIXED_ZONE = re.compile(r"cdatetime\ntimezone\n.*?\(I(0|-1)\nI(\d{1,5})\n", re.DOTALL)
+_FREQUENCIES = {
+    "YearEnd": "Y",
+    "QuarterEnd": "Q",
+    "MonthEnd": "M",
+    "Week": "W",
+    "BusinessDay": "B",
+    "Day": "D",
+}
+_FREQUENCIES |= {"Hour": "h", "Minute": "min", "Second": "s", "Milli": "ms", "Micro": "us", "Nano": "ns"}
 
 _Read = Callable[[Dataset], np.ndarray]
 
@@ -44,7 +57,7 @@ def with_frames(contents: Contents, read: _Read, as_before: bool) -> list[Datase
             if as_before:
                 _count_from_1970(dataset, dataset.text(*kinds))
             else:
-                dataset = _typed(dataset, dataset.text(*kinds), _pickled(stated.get("info")))
+                dataset = _typed(dataset, dataset.text(*kinds), str(stated.get("info", "")))
             found += _columns(dataset, frame, table, by_path, read)
     # An index stays before the columns of its frame.
     keys = {d: places.get(d.path, (k, -1)) for k, d in enumerate(found)}
@@ -66,21 +79,36 @@ def _columns(
         yield replace(dataset, path=join(frame, name))
 
 
-def _typed(dataset: Dataset, kind: str, info: list[Any]) -> Dataset:
-    """Dates, durations and booleans are stored as integers. ``info`` is what a table says of its columns."""
+def _typed(dataset: Dataset, kind: str, pickled: str) -> Dataset:
+    """Dates, durations and booleans are stored as integers. ``pickled`` is what a table says of its columns."""
+    info = _pickled(pickled)
     dataset = replace(dataset, in_frame=True, is_label=dataset.text(f"{dataset.name}_meta") == "category")
     if dataset.dtype.kind in "iu" and (time := _TIME_TYPE.match(kind)):
         dataset.dtype = np.dtype(f"{time[1]}64[{time[2] or 'ns'}]")
         zones = [dataset.text("tz"), *(info[info.index("tz") :] if "tz" in info else ())]
-        dataset.zone = next(filter(_is_zone, zones), None) if time[1] == "datetime" else None
+        fixed = _FIXED_ZONE.search(dataset.text("tz") + pickled)
+        zone = next(filter(_is_zone, zones), fixed and zone_at(86_400 * int(fixed[1]) + int(fixed[2])))
+        dataset.zone = zone if time[1] == "datetime" else None
     elif dataset.dtype.kind in "iu" and kind == "bool":
         dataset.dtype = np.dtype(bool)
     # The numbers of periods are no times as they stand.
     periods = kind == "integer" and (dataset.text("index_class") == "period" or "freq" in info)
-    if dataset.name in ("index", "axis1") and not periods:
+    if dataset.name in ("index", "axis1") and periods:
+        dataset.frequency = _frequency(dataset.text("freq") or pickled)
+    if dataset.name in ("index", "axis1") and (dataset.frequency or not periods):
         name = info[info.index("index_name") + 1] if "index_name" in info[:-1] else dataset.text("name")
         dataset.index_name = "index" if name in ("", "N.") else str(name)  # "N." is None, pickled.
     return dataset
+
+
+def _frequency(pickled: str) -> str | None:
+    if not (found := _OFFSET.search(pickled)) or not (letter := _FREQUENCIES.get(found[1])):
+        return None
+    if found[2] is None:
+        return letter
+    return (
+        f"{letter}-{DAY_NAMES[int(found[2]) % 7] if letter == 'W' else MONTH_NAMES[(int(found[2]) - 1) % 12]}"
+    )
 
 
 def _is_zone(name: object) -> bool:

@@ -31,10 +31,13 @@ class Step(NamedTuple):
     unit: str | None
     origin: str
 
-    def agrees_with(self, other: "Step") -> bool:
-        both = self.unit and other.unit
-        ratio = float(units.SECONDS[self.unit or "s"] / units.SECONDS[other.unit or "s"]) if both else 1
-        return math.isclose(self.value * ratio, other.value, rel_tol=1e-4)
+    @property
+    def seconds(self) -> float:
+        return self.value * float(units.SECONDS[self.unit or "s"])
+
+    def agrees_with(self, other: "Step", share: float = 1e-4) -> bool:
+        pair = (self.seconds, other.seconds) if self.unit and other.unit else (self.value, other.value)
+        return math.isclose(*pair, rel_tol=share)
 
     def __str__(self) -> str:
         return f"{self.value:.6g}{' ' + self.unit if self.unit else ''} from {plain(self.origin)}"
@@ -74,6 +77,11 @@ def _steps(owner: str, values: Mapping[str, Any]) -> Iterator[Step]:
             yield Step(value, units.time_unit(unit), join(owner, name))
         elif is_rate and (hertz := 1e-3 if unit == "mHz" else _HERTZ.get(unit.lower() or "hz")):
             yield Step(1 / (value * hertz), "s", join(owner, name))
+
+
+def own_step(dataset: Dataset) -> Step | None:
+    """The step in a dataset's own attributes."""
+    return next(_steps(dataset.path, dataset.attributes), None)
 
 
 def find_step(

@@ -1,20 +1,26 @@
 """National Instruments' TDMS files, as LabVIEW writes them. Channels come with their scaling applied."""
 
+import math
 import struct
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from fractions import Fraction
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from streams.errors import listing, plain
 from streams.formats.containers.container import Container, require
-from streams.formats.containers.dataset import Contents, Dataset, Index, join
+from streams.formats.containers.dataset import Contents, Dataset, Index, Start, join
+from streams.times import units
+from streams.times.values import EPOCH
 
 _LEAD_IN = 28
 _INTERLEAVED, _BIG_ENDIAN = 1 << 5, 1 << 6
 _LONG_RUN = 1 << 16
 _UNFINISHED = 2**64 - 1
+_FROM_1904 = 2_082_844_800  # seconds to 1970
 
 
 class Tdms(Container):
@@ -44,7 +50,14 @@ class Tdms(Container):
                     (group.name, channel.name, _runs(file, channel)),
                 )
                 if len(channel):
-                    contents.add(Dataset(path, (len(channel),), channel.dtype, stated, key))
+                    dataset = Dataset(path, (len(channel),), channel.dtype, stated, key, start=_start(stated))
+                    dataset.zone = "UTC" if channel.dtype.kind == "M" else None
+                    if kinds := _unapplied_scales(channel, [stated, group.properties, file.properties]):
+                        dataset.caveat = (
+                            f"is read as stored, since its scale of type {kinds} cannot be applied; "
+                            "levels and noise are in raw units, unless it is saved again with its scaling applied"
+                        )
+                    contents.add(dataset)
         return contents
 
     def _read(self, file: Any, dataset: Dataset, index: Index) -> np.ndarray:
@@ -60,6 +73,30 @@ class Tdms(Container):
         with self._path.open("rb") as raw:
             values = np.concatenate([run.read(raw, start, stop) for run in runs[low - 1 : high]])
         return channel._scale_data(RawChannelDataChunk.channel_data(values))
+
+
+def _start(stated: dict[str, Any]) -> Start | None:
+    """A waveform's start. LabVIEW writes one that has no date as a time after the start of 1904."""
+    stamp, offset = stated.get("wf_start_time"), stated.get("wf_start_offset", 0.0)
+    unit = units.time_unit(str(stated["wf_increment_unit"]))
+    if not (unit and "wf_increment" in stated and isinstance(offset, int | float) and math.isfinite(offset)):
+        return None
+    seconds = Fraction(offset) * units.SECONDS[unit]
+    if not isinstance(stamp, np.datetime64):
+        return Start(seconds, None)
+    seconds += Fraction(int(stamp.astype("M8[us]").astype(np.int64)), 10**6)
+    return Start(seconds, EPOCH) if seconds > 0 else Start(seconds + _FROM_1904, None)
+
+
+def _unapplied_scales(channel: Any, owners: list[Mapping[str, Any]]) -> str:
+    """The types of the scales that are due, if npTDMS lacks one. It then only logs that, and applies none."""
+    due = next(
+        filter(None, ([v for k, v in own.items() if k.endswith("]_Scale_Type")] for own in owners)), []
+    )
+    done = any(
+        own.get("NI_Scaling_Status") == "scaled" or own.get("NI_Number_Of_Scales") == 0 for own in owners
+    )
+    return "" if done or getattr(channel, "_scaling", True) else listing([plain(str(kind)) for kind in due])
 
 
 class _Run(NamedTuple):

@@ -1,9 +1,12 @@
-"""What the notes above and below a table declare: the step between rows, and the mark of a missing value."""
+"""What the notes above and below a table declare: the step between rows, the mark of a missing value, and in
+LabVIEW's files the clock of each channel."""
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
 
-from streams.tables.table import Heading
+from streams.tables.table import Channel, Heading
 from streams.times import units
 
 _NUMBER = r"(?P<number>\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?![.,]?\d)"
@@ -23,7 +26,8 @@ _MISSING = re.compile(
 
 
 def read_declarations(heading: Heading, above: Sequence[str], footer: Sequence[str]) -> None:
-    """Sets the heading's ``noted_step`` and ``missing`` from these lines."""
+    """Sets the heading's ``noted_step``, ``missing`` and ``channels`` from these lines."""
+    heading.channels = _labview_channels(heading.names, above)
     above = [line[:200] for line in above[-500:]]
     steps = {step for line in above if (step := _step(line, above))}
     if len(steps) == 1:
@@ -31,6 +35,32 @@ def read_declarations(heading: Heading, above: Sequence[str], footer: Sequence[s
     found = [_MISSING.search(line[:200]) for line in [*above, *footer]]
     found += [re.fullmatch(_NINES, line.strip()) for line in footer]
     heading.missing = sorted({match["nines"] for match in found if match})
+
+
+def _labview_channels(names: Sequence[str], above: Sequence[str]) -> dict[int, Channel]:
+    """The header of a segment has a line for each setting, with the value of each channel in turn."""
+    if names[0] != "X_Value":
+        return {}
+    lines = [line.replace('"', "") for line in above]
+    mark = next(iter(re.findall(r"^X_Value([\t;,])", "\n".join(lines), re.MULTILINE)), None)
+    rows = [[cell.strip() for cell in line.split(mark) if cell.strip()] for line in lines]
+    stated = {row[0]: row[1:] for row in rows if row}  # The segment's date replaces the file's.
+    columns = [j for j, name in enumerate(names) if name not in ("X_Value", "Comment", str(j))]
+    stated = {key: cells for key, cells in stated.items() if len(cells) == len(columns)}
+    channels, times = {}, 0
+    for k, j in enumerate(columns):
+        own = {key: cells[k].replace(",", ".") for key, cells in stated.items()}
+        times = j - 1 if names[j - 1] == "X_Value" else times
+        channels[j] = Channel(times)
+        with suppress(KeyError, ValueError):
+            step, start = float(own["Delta_X"]), float(own.get("X0", 0))
+            # Segments of one sample state a step that means nothing.
+            if own.get("X_Dimension", "Time") == "Time" and own.get("Samples") != "1" and step > 0:
+                channels[j] = Channel(times, step, start)
+            if abs(start) < 1e8:  # or else it is a date itself
+                date = datetime.fromisoformat(f"{own['Date'].replace('/', '-')}T{own['Time']}")
+                channels[j] = channels[j]._replace(date=date)
+    return channels
 
 
 def _step(line: str, above: Sequence[str]) -> tuple[float, str] | None:
