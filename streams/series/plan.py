@@ -182,7 +182,7 @@ class Plan(Selection):
     def wanted(self) -> Wanted:
         wanted = dict.fromkeys(j for j in [*self.time, self.witness, self.group] if j is not None)
         if self.stamps and len(self.time) == 1:
-            wanted[self.time[0]] = self.stamps.float_mark
+            wanted |= dict.fromkeys([*self.time, *self.heading.same_times], self.stamps.float_mark)
         wanted = {j: style.mark for j, style in self.styles.items()} | wanted
         return self.months.wanted(wanted) if self.months else wanted
 

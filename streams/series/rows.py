@@ -116,6 +116,12 @@ def decode(table: Table, plan: Plan, strict: bool) -> Rows:
             fault += ", or give --date-order"
         sieve.refuse(bad, cells, str(plan.time_name), fault)
         sieve.drop(missing, "no time")
+        for j in plan.heading.same_times:
+            cells = plan.joined([table.columns[j]])
+            stamps, missing, _ = plan.stamps.read(cells)
+            apart = (stamps != rows.stamps).reshape(len(stamps), stamps.ndim).any(1) & ~missing
+            fault = "is not the time of the row's other channels; choose --columns that share a clock"
+            sieve.refuse(apart, cells, plan.heading.names[j], fault)
     if sieve.labels is not None:
         sieve.drop(sieve.labels == "", "no track")
         sieve.faults.pop("", None)

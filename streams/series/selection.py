@@ -11,6 +11,7 @@ from streams.options import Expected, Options
 from streams.series.columns import Survey
 from streams.series.error_bars import ErrorBar, find_error_bars
 from streams.series.months import MonthsAcross, some_months
+from streams.series.own_clocks import on_own_clock
 from streams.series.several_series import mixed_tracks, tracks_across
 from streams.series.time_column import FoundTime, find_time, is_counter_name, shuffled_frames
 from streams.series.time_parts import calendar_fields, given_parts
@@ -78,6 +79,8 @@ class Selection:
             self.tracks = labels(survey.raw[self.group]).dictionary_encode().indices.to_numpy()
         expected = self._unmatched_names(survey)
         asked, named = self._given_columns(survey)
+        channels = [*(asked or self.heading.channels), *self.driving, *filter(None, self.error_bars)]
+        self.heading = on_own_clock(survey, channels, options, self.warnings)
         taken = {*asked, *named, *self.driving, *self.error_bars, self.group}
         free = [j for j in range(len(survey.names)) if j not in taken]
         if not named and self.options.dt is not None:
