@@ -18,7 +18,7 @@ import numpy as np
 from streams.chunk import AnyChunk
 from streams.errors import SourceError, listing
 from streams.files.reader import explaining_damage, file_name, read_rows, rows_in_order
-from streams.formats.containers.hdf5 import FormerHdf5, Hdf5
+from streams.formats.containers.hdf5 import Hdf5
 from streams.formats.detection import open_reader
 from streams.options import Expected, Options
 from streams.series.plan import Plan
@@ -203,9 +203,10 @@ class Replay(Source):
         if self._plan is None or state["settings"] is None:
             return
         present = self._reader, self._plan
-        if type(self._reader) is Hdf5 and not self._is_saved(state, self._plan):
+        former = getattr(self._reader, "former", None)
+        if former and not self._is_saved(state, self._plan):
             with suppress(SourceError), explaining_damage():
-                self._reader = FormerHdf5(self._path, self._options)
+                self._reader = former()
                 self._plan = self._as_saved(self._planned(self._options), self._planned)
                 if self._is_saved(state, self._plan):
                     return
@@ -218,7 +219,7 @@ class Replay(Source):
             return
         try:
             with explaining_damage():
-                reader = FormerHdf5(self._path, self._options)
+                reader = Hdf5(self._path, self._options, as_before=True)
                 former = Plan(reader, self._options, reader)
         except SourceError:
             return
