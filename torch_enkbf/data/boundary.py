@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from streams.times.values import lacks_digits
 from torch_enkbf.data import validate
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.data.magnitude import ENORMOUS, LARGEST, is_ordinary, row_marks
@@ -111,8 +112,10 @@ def per_row(name: str, value: Any, count: int, batch: int | None) -> np.ndarray:
         values, given = validate.real(name, value).numpy(), np.asarray(value)
         if given.dtype.kind in "iu" and not np.ma.is_masked(value):
             values = given.astype(np.int64)
-        elif name == "t" and given.dtype in (np.float16, np.float32):
-            _check_resolution(given)
+        elif name == "t" and lacks_digits(given):
+            raise ValueError(
+                f"t is {given.dtype}, which cannot tell these times apart; make the stamps as float64"
+            )
     if (
         values.shape == (count,)
         or (values.shape == () and count == 1)
@@ -122,14 +125,6 @@ def per_row(name: str, value: Any, count: int, batch: int | None) -> np.ndarray:
     if batch is not None and values.shape == (batch, count):
         return values[:1] if (values == values[0]).all() else values
     raise ValueError(f"{name} must have one entry for each of the {count} rows, but has shape {values.shape}")
-
-
-def _check_resolution(t: np.ndarray) -> None:
-    """Refuse stamps that repeat only because their type has run out of digits."""
-    t = np.atleast_1d(t)
-    gaps, spacing = np.diff(t), np.spacing(np.abs(t[..., 1:]))
-    if (gaps == 0).any() and ((gaps == spacing) | (spacing >= 1)).any():
-        raise ValueError(f"t is {t.dtype}, which cannot tell these times apart; make the stamps as float64")
 
 
 def increments(dx: Tensor, dt: Any, batch: int | None) -> float | np.ndarray:
