@@ -33,6 +33,9 @@ class Fleeting:
     """The flags for many sources."""
 
     pool: Annotated[bool, flag("Fleet", "Also give one estimate from all of them.", "--pool")] = False
+    centre: Annotated[
+        bool, flag("Fleet", "Take each about its own centre, to pool ones with different levels.", "--centre")
+    ] = False
     group_by: Annotated[
         str | None, flag("Fleet", "The column that tells a file's tracks apart.", metavar="COLUMN")
     ] = None

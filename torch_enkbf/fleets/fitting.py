@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.state_space import StateSpace
+from torch_enkbf.fleets.centres import centred
 
 NO_ROWS = "no row could be used; check that it has numbers in the --columns"
 
@@ -57,8 +58,10 @@ class Outcome(NamedTuple):
 class Fitter:
     """Fits tasks. It goes to the workers with every job, and builds its filters where it arrives."""
 
-    def __init__(self, filt: Any, open: Callable[[Path], Any] | None, keep_state: bool) -> None:
-        self._template, self._open, self._keep_state = filt, open, keep_state
+    def __init__(
+        self, filt: Any, open: Callable[[Path], Any] | None, keep_state: bool, centre: bool = False
+    ) -> None:
+        self._template, self._open, self._keep_state, self.centre = filt, open, keep_state, centre
         self._filters: dict[int, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,6 +77,11 @@ class Fitter:
             raise TypeError(f"the function given for filt must return an EnKBF or an SGD, not {filt!r}")
         if filt.batch is not None:
             raise ValueError("a fleet gives each source a filter of its own; build it without batch=")
+        if self.centre and (filt.needs.time or filt.needs.circle):
+            raise ValueError(
+                "--centre would take part of a trend, a cycle, an input or an angle for each track's centre; drop it. "
+                "--model modes (Modes) gives each track its own level beside a trend and cycles"
+            )
         filt.reset()
         return filt
 
@@ -86,6 +94,7 @@ class Fitter:
                     stack.callback(getattr(source, "close", lambda: None))
                 whole = isinstance(source, Tensor | np.ndarray) or is_frame(source)
                 chunks = [(source, None)] if whole else source
+                chunks = centred(chunks) if self.centre else chunks
                 filt = self._fed(
                     chunks, lambda: task.start or start_of(source), lambda: task.facts or facts_of(source)
                 )

@@ -4,6 +4,7 @@ import copy
 import inspect
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from torch_enkbf.data.pairing import expected
 from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.enkbf import EnKBF
 from torch_enkbf.filters.modes import Modes
-from torch_enkbf.fleets import pooling, stamps, table, tracks
+from torch_enkbf.fleets import centres, pooling, stamps, table, tracks
 from torch_enkbf.fleets.files import find_files, text_of
 from torch_enkbf.fleets.fitting import Fitter, Key, Task, explain, names_of
 from torch_enkbf.fleets.record import Record, open_record
@@ -66,6 +67,7 @@ def fleet(
     *,
     out: _Path | None = None,
     pool: bool = False,
+    centre: bool = False,
     group_by: str | int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -82,6 +84,7 @@ def fleet(
             ``columns`` and ``inputs`` that the equations of a ``StateSpace`` name.
         out: A .csv or .parquet file for the table. A later call with the same file skips what is done.
         pool: Also merge the sums of all rows into one estimate.
+        centre: Take each source or track about its own centre, so that ones with different levels can be pooled.
         group_by: The column that tells the tracks of a file apart. ``open(path, group_by=...)`` must then yield
             ``(label, chunk)``, as ``streams.Tracks`` does.
             Likewise ``streams.Tracks.wide`` with ``tracks="rows"`` or ``"columns"``, for a track in each of those.
@@ -96,7 +99,7 @@ def fleet(
     options = {name: value for name, value in options.items() if name != "tracks" or value is not None}
     grouped = group_by is not None or "tracks" in options
     if isinstance(filt, Filter):
-        filt = Fitter(filt, None, pool).new_filter(filt.dim)
+        filt = Fitter(filt, None, pool, centre).new_filter(filt.dim)
     if open is not None and "tracks" not in options:  # whole tracks have no names to match
         options = _named_columns(filt, open) | options
     opener = _opener(open, options if group_by is None else {**options, "group_by": group_by})
@@ -106,10 +109,10 @@ def fleet(
     named = _named(sources, opener, path)
     if isinstance(filt, Model) or not callable(filt):
         raise TypeError(f"filt must be an EnKBF, an SGD, or a function that builds one, not {filt!r}")
-    fitter = Fitter(filt, opener, pool)
+    fitter = Fitter(filt, opener, pool, centre)
     if pool and isinstance(filt, Filter):
         pooling.check_poolable(fitter, filt.dim)
-    settings = None if path is None else _settings(filt, opener)
+    settings = None if path is None else _settings(filt, opener) + " centred" * centre
 
     with open_record(path, pool) as record:
         tasks = _tasks(record, named, settings, opener if grouped else None)
@@ -133,10 +136,17 @@ def fleet(
                 tell()
         tell()
         pooled = pooling.pool_rows(record, fitter) if pool else None
+        paces = [] if pooled is None else [pace for _, row in record.rows() if (pace := centres.pace(row))]
         rows = table.build_table(record, grouped=grouped)
         if path is not None:
             table.write_table(rows, path)
     estimate = None if pooled is None else pooled.estimate()
+    if (
+        estimate is not None
+        and isinstance(pooled, EnKBF)
+        and (doubt := centres.doubt(estimate, paces, centre))
+    ):
+        warnings.warn(doubt, stacklevel=2)
     return FleetResult(rows, estimate, pooled, len(record.errors), record.reused)
 
 
