@@ -17,13 +17,10 @@ from torch_enkbf.models.structure import Structure
 MAX_PARAMETERS = 5000  # an estimate holds a dense p×p covariance
 
 
-def check_size(count: int) -> None:
+def check_size(count: int, cure: str = "use fewer columns or a smaller model") -> None:
     """Refuse a model that is too large, before anything of its size is built."""
     if count > MAX_PARAMETERS:
-        raise ValueError(
-            f"the model has {count:,} parameters and the limit is {MAX_PARAMETERS:,}; "
-            "use fewer columns or a smaller model"
-        )
+        raise ValueError(f"the model has {count:,} parameters and the limit is {MAX_PARAMETERS:,}; {cure}")
 
 
 class Model(nn.Module):

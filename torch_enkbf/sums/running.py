@@ -19,6 +19,7 @@ BLOCKS, COVERED, SPAN = range(3)  # columns of the tally: a rung's blocks and th
 _SEGMENTED = ("products", "probes")
 _NOT_SUMMED = ("origin", "skipping")
 _FIRST_LENGTH = 4
+_MOST_BYTES = 2 * 10**9  # of one stream
 # Under forgetting, segments stop growing once together they span this many half-lives.
 # It is no round number, so that rounding never decides a tie.
 _HALF_LIVES = 4.13
@@ -117,6 +118,19 @@ class Sums:
     segments: int = 1
     probed: int = 0
     probe_power: int = 2
+
+    def __post_init__(self) -> None:
+        layout, noisy = self.layout, self.levels if self.diffusion is None else 0
+        size = 8 * (self.rungs * self.segments * layout.rows * layout.columns + noisy * layout.size**2)
+        if size > _MOST_BYTES:
+            added = (
+                f", {layout.exogenous:,} of them for inputs, waves and the like," if layout.exogenous else ""
+            )
+            raise ValueError(
+                f"the sums of the model's {layout.width:,} features{added} would take {size / 1e9:.1f} GB, and the "
+                f"limit is {_MOST_BYTES / 1e9:g} GB; use fewer, or a method with one scale such as Subsampled "
+                "(--method subsampled:STEP)"
+            )
 
     def empty(self, like: Tensor) -> Totals:
         """Return the state of ``len(like)`` streams without data."""
