@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_enkbf.data import validate
 from torch_enkbf.data.steps import Context
-from torch_enkbf.models.base import LinearModel, Model, as_linear
+from torch_enkbf.models.base import LinearModel, Model, as_linear, check_size
 from torch_enkbf.models.forcing import AddedTerms, Cycles, Forcing
 from torch_enkbf.models.structure import Centring, LinearForm, Structure
 from torch_enkbf.models.written import as_model
@@ -92,6 +92,8 @@ class Forced(Model):
         form = linear or model._structure.linear_form.find()
         constant = ["trend:0"] if forcing.trend and form and not form._structure.has_offset() else []
         added = [f"input:{name}" for name in inputs] + constant + forcing.names
+        many = "inputs" if len(inputs) > len(forcing.names) else "harmonics or cycles"
+        check_size(len(model.names) + model.dim * len(added), f"use fewer {many}, or fewer columns")
         prefixes = [f"f{a}:" for a in range(model.dim)] if model.dim > 1 else [""]
         self.shared = linear is not None and linear.shared
         super().__init__(model.dim, [*model.names, *(prefix + name for name in added for prefix in prefixes)])

@@ -1,5 +1,6 @@
 """A trend, waves and inputs: the features that a drift or a series can be regressed on, beside its state."""
 
+import bisect
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from torch_enkbf.data.steps import Context
 from torch_enkbf.numerics.arrays import Array
 
 _HIGHEST_DEGREE = 4  # past this, powers of time are too alike to be told apart
+_MOST_WAVES = 2500  # each has two parameters, and no model has more than 5,000
 
 
 @dataclass(frozen=True)
@@ -91,18 +93,26 @@ class Forcing:
             )
         if forcing.harmonics > 1 and not periods:
             raise ValueError("harmonics are those of a cycle; give its period in cycles (--cycle)")
+        if (count := len(periods) * forcing.harmonics) > _MOST_WAVES:
+            raise ValueError(
+                f"the cycles and their harmonics make {count:,} waves, and the limit is {_MOST_WAVES:,}; "
+                "use fewer harmonics (--harmonics) or cycles"
+            )
         return forcing
 
     @property
     def waves(self) -> dict[str, float]:
         """The periods by name, as ``cycle:12`` and ``cycle:12/2``. A harmonic that two cycles share counts once."""
         waves: dict[str, float] = {}
+        ordered: list[float] = []
         for harmonic in range(1, self.harmonics + 1):
             for period in self.cycles:
-                if not any(math.isclose(period / harmonic, other, rel_tol=1e-5) for other in waves.values()):
-                    waves[f"cycle:{period:.8g}" + (f"/{harmonic}" if harmonic > 1 else "")] = (
-                        period / harmonic
-                    )
+                place = bisect.bisect(ordered, wave := period / harmonic)
+                if not any(
+                    math.isclose(wave, near, rel_tol=1e-5) for near in ordered[max(place - 1, 0) : place + 1]
+                ):
+                    ordered.insert(place, wave)
+                    waves[f"cycle:{period:.8g}" + (f"/{harmonic}" if harmonic > 1 else "")] = wave
         return waves
 
     @property

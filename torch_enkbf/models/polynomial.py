@@ -15,6 +15,8 @@ from torch_enkbf.data.steps import Context
 from torch_enkbf.models.base import LinearModel, check_size
 from torch_enkbf.models.structure import AboutFirstState, Blur, Structure
 
+_HIGHEST_DEGREE = 100  # the sums hold powers of twice that, which soon leave the range of a float
+
 
 def _name(factors: tuple[int, ...], dim: int) -> str:
     powers = [(f"x{a}" if dim > 1 else "x", power) for a, power in Counter(factors).items()]
@@ -38,7 +40,11 @@ class Polynomial(LinearModel):
     def __init__(self, dim: int, degree: int, offset: bool = True) -> None:
         dim, lowest = validate.whole("dim", dim), 0 if offset else 1
         degree = validate.whole("degree", degree, least=lowest)
-        check_size(dim * (math.comb(dim + degree, degree) - lowest))
+        if degree > _HIGHEST_DEGREE:
+            raise ValueError(
+                f"a polynomial's degree is at most {_HIGHEST_DEGREE}, not {degree:,}; use a lower one"
+            )
+        check_size(dim * (math.comb(dim + degree, degree) - lowest), "use fewer columns or a lower degree")
         monomials = [
             factors
             for n in range(lowest, degree + 1)

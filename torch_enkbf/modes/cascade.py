@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_enkbf.modes import layout
-from torch_enkbf.modes.layout import LAGS, LEVELS, ORDERS, SEGMENTS, SQUARES, WIDTH
+from torch_enkbf.modes.layout import LAGS, LEVELS, ORDERS, SQUARES, WIDTH
 from torch_enkbf.numerics.state import State, zeros
 
 _WINDOWS = 4096  # in one matrix, which then stays in the processor's cache
@@ -22,7 +22,7 @@ class Cascade(State):
     """The sums of one series with several channels.
 
     Attributes:
-        levels: For each level that has a window, its sums ``(batch, SEGMENTS, row)``; see ``layout``.
+        levels: For each level that has a window, its sums ``(batch, segments, row)``; see ``layout``.
         recent: The latest block means, ``(batch, LEVELS, channels, WIDTH)``.
         position: The number of samples since the series last began afresh; set it to 0 to do so.
     """
@@ -35,7 +35,9 @@ class Cascade(State):
     def empty(cls, like: Tensor, channels: int) -> "Cascade":
         return cls({}, zeros(like, LEVELS, channels, WIDTH))
 
-    def add(self, means: np.ndarray, weights: np.ndarray | None, start: int, segment: int) -> None:
+    def add(
+        self, means: np.ndarray, weights: np.ndarray | None, start: int, segment: int, segments: int
+    ) -> None:
         """Take samples ``(batch, channels, n)``. The first is sample ``start`` of segments ``segment`` long."""
         recent, count = self.recent.numpy(), means.shape[2]
         for level in range(LEVELS):
@@ -43,7 +45,7 @@ class Cascade(State):
             means = np.concatenate([recent[:, level], means], 2)
             recent[:, level] = means[..., -WIDTH:]
             self._add_windows(
-                level, means[..., 1:] - means[..., :-1], weights, start - self.position, segment
+                level, means[..., 1:] - means[..., :-1], weights, start - self.position, segment, segments
             )
             odd = first & 1
             pairs = (odd + means.shape[2] - WIDTH) // 2
@@ -56,14 +58,14 @@ class Cascade(State):
         self.position += count
 
     def _add_windows(
-        self, level: int, d: np.ndarray, weights: np.ndarray | None, before: int, length: int
+        self, level: int, d: np.ndarray, weights: np.ndarray | None, before: int, length: int, segments: int
     ) -> None:
         """Sum the windows that end at the new blocks. ``d`` has the LAGS differences before those as well."""
         size, first, channels = 1 << level, self.position >> level, d.shape[1]
         block, end = max(first, 1), first + d.shape[2] - LAGS
         if block >= end:
             return
-        sums, places = self._sums(level), layout.triangles(channels)
+        sums, places = self._sums(level, segments), layout.triangles(channels)
         most = _WINDOWS if weights is not None else 8 * _WINDOWS
         while block < end:
             index = _ORDER_AT[min(block - 1, LAGS)]
@@ -74,7 +76,7 @@ class Cascade(State):
             if order < LAGS:
                 stop = min(stop, 1 + int(ORDERS[index + 1]))
             start, count = block - first + LAGS - order, stop - block
-            row, (place, entries) = sums[:, segment % SEGMENTS], places[index]
+            row, (place, entries) = sums[:, segment % segments], places[index]
             own = None if weights is None else weights[block - first : stop - first]
             by_lags = own is None and count * channels**2 > _BY_LAGS and count > LAGS
             products = _lag_products(d, start, count) if by_lags else _products(d, start, count, order, own)
@@ -83,9 +85,9 @@ class Cascade(State):
             row[:, SQUARES] += count if own is None else own @ own
             block = stop
 
-    def _sums(self, level: int) -> np.ndarray:
+    def _sums(self, level: int, segments: int) -> np.ndarray:
         if str(level) not in self.levels:
-            self.levels[str(level)] = zeros(self.recent, SEGMENTS, layout.row_length(self.recent.shape[2]))
+            self.levels[str(level)] = zeros(self.recent, segments, layout.row_length(self.recent.shape[2]))
         return self.levels[str(level)].numpy()
 
     def fade(self, factor: float) -> None:
@@ -96,23 +98,22 @@ class Cascade(State):
     def join_segments(self) -> None:
         """Make each pair of segments one."""
         for tensor in self.levels.values():
-            sums = tensor.numpy()
-            sums[:, : SEGMENTS // 2] = sums[:, ::2] + sums[:, 1::2]
-            sums[:, SEGMENTS // 2 :] = 0
+            sums, half = tensor.numpy(), tensor.shape[1] // 2
+            sums[:, :half] = sums[:, ::2] + sums[:, 1::2]
+            sums[:, half:] = 0
 
-    def merge(self, other: "Cascade", targets: np.ndarray, change: np.ndarray | None) -> None:
-        """Add each of the other's segments to one of the ``targets``, with its channels times ``change``."""
-        spread = (targets == np.arange(SEGMENTS)[:, None]).astype(float)
+    def merge(self, other: "Cascade", spread: np.ndarray, change: np.ndarray | None) -> None:
+        """Add each of the other's segments to the one that ``spread`` marks, with its channels times ``change``."""
         for level, sums in other.levels.items():
             rows = sums.numpy() if change is None else layout.mixed(sums.numpy(), change)
-            self._sums(int(level))[:] += spread @ rows
+            self._sums(int(level), len(spread))[:] += spread @ rows
 
-    def rows(self, stream: int, faintest: float) -> np.ndarray:
-        """Return one stream's sums, ``(SEGMENTS, levels, row)``, less the top levels that weigh under ``faintest``."""
-        rows = np.zeros((SEGMENTS, len(self.levels), layout.row_length(self.recent.shape[2])))
-        for level, sums in self.levels.items():
-            rows[:, int(level)] = sums.numpy()[stream]
-        return rows[:, : 1 + np.flatnonzero(rows[..., layout.COUNTS].sum((0, 2)) > faintest).max(initial=-1)]
+    def rows(self, stream: int, faintest: float) -> list[np.ndarray]:
+        """Return one stream's sums at each level, ``(segments, row)``, less the top ones under ``faintest``."""
+        rows = [self.levels[str(level)].numpy()[stream] for level in range(len(self.levels))]
+        while rows and not rows[-1][:, layout.COUNTS].sum() > faintest:
+            rows.pop()
+        return rows
 
 
 def _shifted(d: np.ndarray, start: int, count: int, shifts: int) -> np.ndarray:

@@ -4,7 +4,7 @@ At level l the samples are averaged in blocks of 2ˡ, and d are the differences 
 one d with those before it, oldest first; its order is their number. The sums are of the products within windows.
 """
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,13 +14,14 @@ WIDTH = LAGS + 1
 ORDERS = np.array([0, 1, 2, 4, LAGS])
 LEVELS = 32  # the most levels; the last has blocks of two billion samples
 SEGMENTS = 32  # stretches of the stream that are summed apart, since their scatter gives the errors
+_LEVEL_BYTES = 12 << 20
 
 # A row of sums starts with the windows' weights for each order, then the total of their squares.
 COUNTS = slice(0, len(ORDERS))
 SQUARES = len(ORDERS)
 
 
-@cache
+@lru_cache(maxsize=8)
 def triangles(channels: int) -> list[tuple[slice, np.ndarray]]:
     """Return, for each order, its place in a row of sums and the entries of its flat matrix that go there.
 
@@ -40,7 +41,12 @@ def row_length(channels: int) -> int:
     return triangles(channels)[-1][0].stop
 
 
-@cache
+def segments(channels: int) -> int:
+    """Return ``SEGMENTS``, or as few as 8 where a level would be large: a row grows with the square of the channels."""
+    return next((count for count in (SEGMENTS, 16) if 8 * count * row_length(channels) <= _LEVEL_BYTES), 8)
+
+
+@lru_cache(maxsize=8)
 def positions(channels: int) -> np.ndarray:
     """Return where each product is in a row, ``(orders, WIDTH, WIDTH, channels, channels)``.
 

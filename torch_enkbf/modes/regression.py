@@ -13,6 +13,8 @@ from torch_enkbf.modes.likelihood import Products, whitening
 from torch_enkbf.modes.sums import BlockSums
 
 _FAINT = 1e-9  # a level whose windows weigh less than this has been forgotten
+# Which pairs of places a window of each order holds, ``(orders, WIDTH, WIDTH)``.
+_HELD = np.maximum.outer(np.arange(layout.WIDTH), np.arange(layout.WIDTH)) <= layout.ORDERS[:, None, None]
 
 
 class Coefficients(NamedTuple):
@@ -34,15 +36,17 @@ class Regression:
     def __init__(self, state: BlockSums, stream: int) -> None:
         self.channels, self._state, self._stream = state.run.shape[1], state, stream
         within, between = (cascade.rows(stream, _FAINT) for cascade in (state.within, state.between))
-        self._levels, rows = (within.shape[1], between.shape[1]), np.concatenate([within, between], 1)
-        self._rows = rows[rows[..., layout.COUNTS].sum((1, 2)) > 0]
-        self._counts = self._rows[..., layout.COUNTS]
-        self._positions = layout.positions(self.channels)
-        self._total = self._rows.sum(0)[:, self._positions]
+        self._levels, self._rows = (len(within), len(between)), within + between
+        counts = np.stack([rows[:, layout.COUNTS] for rows in self._rows], 1)
+        self._used = counts.sum((1, 2)) > 0
+        self._counts, self._positions = counts[self._used], layout.positions(self.channels)
+        self._totals = [rows.sum(0) for rows in self._rows]
         self.windows = float(self._counts[:, 0].sum())
-        self.fading = float(self._rows[:, 0, layout.SQUARES].sum() / max(self.windows, 1e-300))
+        self.fading = float(self._totals[0][layout.SQUARES] / max(self.windows, 1e-300))
         self.step = state.steps.mean_step(stream)
-        self._newest = self._total[0, np.arange(len(layout.ORDERS)), layout.ORDERS, layout.ORDERS].sum(0)
+        self._newest = self._totals[0][
+            self._positions[np.arange(len(layout.ORDERS)), layout.ORDERS, layout.ORDERS]
+        ].sum(0)
         self.scale, self._work = 0.0, Work()
 
     @cached_property
@@ -70,7 +74,9 @@ class Regression:
         """Return the coefficients by generalised least squares, for the covariance that ``whitener`` whitens."""
         filters = whitener[:, layout.ORDERS] / self.scale
         pairs = filters[..., None] * filters[..., None, :]
-        return self._solved(np.einsum("loij,loijab->lab", pairs, self._total))
+        places = self._positions[_HELD].reshape(-1, self.channels**2)
+        normal = [own[_HELD] @ total[places] for own, total in zip(pairs, self._totals, strict=True)]
+        return self._solved(np.reshape(normal, (-1, self.channels, self.channels)))
 
     def _solved(self, normal: np.ndarray) -> Coefficients:
         """Solve the normal equations of all levels together, ``(levels, channels, channels)``."""
@@ -91,9 +97,8 @@ class Regression:
         moments = np.outer(weights, weights)
         moments[1:, 1:] += coefficients.cov
         sums = np.zeros((*self._counts.shape, layout.WIDTH, layout.WIDTH))
-        for i, order in enumerate(layout.ORDERS):
-            places = self._positions[i, : order + 1, : order + 1].reshape(order + 1, order + 1, -1)
-            sums[:, :, i, : order + 1, : order + 1] = self._rows[..., places] @ (
-                moments.ravel() / self.scale**2
-            )
+        places = self._positions[_HELD].reshape(-1, self.channels**2)
+        # A level at a time, since with many waves a copy of all the sums is large.
+        for level, rows in enumerate(self._rows):
+            sums[:, level, _HELD] = (rows.take(places, 1) @ (moments.ravel() / self.scale**2))[self._used]
         return Problem(Products(sums, self._counts), self.sampling, self.fading, self._work)

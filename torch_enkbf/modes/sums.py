@@ -15,12 +15,13 @@ from torch import Tensor
 from torch_enkbf.data.accumulator import Accumulator
 from torch_enkbf.data.steps import Steps
 from torch_enkbf.models.forcing import Forcing
+from torch_enkbf.modes import layout
 from torch_enkbf.modes.cascade import Cascade
-from torch_enkbf.modes.layout import SEGMENTS
 from torch_enkbf.modes.spacing import Spacing
 from torch_enkbf.numerics.state import State, zeros
 
 _CHUNK = 1 << 17  # numbers in one advance
+_MOST_WAVES = 50
 _REMEMBERED = 6.1  # half-lives that the segments must cover before they stop growing and are reused in turn
 
 
@@ -55,6 +56,14 @@ class BlockSums(State):
     segment: int = 2
     active: float = 0.0
 
+    @property
+    def segments(self) -> int:
+        """Their number. Sums that an older release saved may have more than new ones would."""
+        first = next(
+            (sums for cascade in (self.within, self.between) for sums in cascade.levels.values()), None
+        )
+        return layout.segments(self.run.shape[1]) if first is None else first.shape[1]
+
     def join_segments(self) -> None:
         self.within.join_segments()
         self.between.join_segments()
@@ -67,6 +76,13 @@ class BlockSummer(Accumulator[BlockSums]):
 
     forcing: Forcing
     half_life: float | None = None
+
+    def __post_init__(self) -> None:
+        if (waves := len(self.forcing.waves)) > _MOST_WAVES:
+            raise ValueError(
+                f"hidden modes take at most {_MOST_WAVES} waves, not {waves:,}, as their sums grow with the square of "
+                "that number; use fewer harmonics (--harmonics) or cycles, or a drift such as --model ou"
+            )
 
     def empty(self, like: Tensor, seed: int) -> BlockSums:
         channels = 1 + len(self.forcing.names)
@@ -86,7 +102,7 @@ class BlockSummer(Accumulator[BlockSums]):
             times = np.concatenate([np.zeros(count - len(dt)), dt.cumsum()])
             weights = np.exp2((times - duration) / self.half_life)
             self._fade(state, duration)
-        while (full := SEGMENTS * state.segment - state.taken) < count:
+        while (full := state.segments * state.segment - state.taken) < count:
             if times is not None and (
                 full < 0 or state.active + times[full] > _REMEMBERED * (self.half_life or 0)
             ):
@@ -98,7 +114,7 @@ class BlockSummer(Accumulator[BlockSums]):
         state.run.numpy()[:] += total
         totals[:, 0] += count if weights is None else weights.sum()
         totals[:, 1:] += total if weights is None else values @ weights
-        state.within.add(values, weights, state.taken, state.segment)
+        state.within.add(values, weights, state.taken, state.segment, state.segments)
         state.taken, state.active = state.taken + count, state.active + duration
 
     def _values(self, state: BlockSums, steps: Steps) -> np.ndarray:
@@ -119,7 +135,11 @@ class BlockSummer(Accumulator[BlockSums]):
                 state.outages.add(np.array([state.outage]), None, True)
             state.lengths.add(np.array([float(length)]), None, True)
             state.between.add(
-                state.run.numpy()[..., None] / length, None, state.taken - length, state.segment
+                state.run.numpy()[..., None] / length,
+                None,
+                state.taken - length,
+                state.segment,
+                state.segments,
             )
             state.run.zero_()
             state.within.position, state.steps.known, state.outage = 0, 0, 0.0
@@ -138,17 +158,18 @@ class BlockSummer(Accumulator[BlockSums]):
             return
         if state.taken == 0:
             state.origin = other.origin.clone()
-        while SEGMENTS * state.segment < state.taken + other.taken:
+        while state.segments * state.segment < state.taken + other.taken:
             state.join_segments()
         # The other stream's segments follow this one's, each joining the one that its middle falls in.
-        middles = state.taken + np.minimum((np.arange(SEGMENTS) + 0.5) * other.segment, other.taken - 1)
+        middles = state.taken + np.minimum((np.arange(other.segments) + 0.5) * other.segment, other.taken - 1)
+        spread = (middles // state.segment == np.arange(state.segments)[:, None]).astype(float)
         change = np.tile(np.eye(state.totals.shape[1]), (len(state.origin), 1, 1))
         if degree := self.forcing.trend:
             powers = np.r_[0, 2 : 2 + degree]
             change[:, powers[:, None], powers] = self.forcing.shift(state.origin - other.origin).numpy()
         for ours, theirs in ((state.within, other.within), (state.between, other.between)):
             # Differences do not notice that a line starts elsewhere.
-            ours.merge(theirs, middles // state.segment, change[:, 1:, 1:] if degree > 1 else None)
+            ours.merge(theirs, spread, change[:, 1:, 1:] if degree > 1 else None)
         state.totals.numpy()[:] += (other.totals.numpy()[:, None] @ change)[:, 0]
         state.steps.merge(other.steps)
         if other.between.levels:

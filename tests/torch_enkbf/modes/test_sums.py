@@ -26,7 +26,7 @@ def windows(series, times, level):
 
 def assert_sums(sums, runs, weight):
     channels = runs[0][0].shape[1]
-    rows = sums.rows(0, 0).sum(0)
+    rows = np.sum(sums.rows(0, 0), 1)
     assert len(rows) == max(len(times) for _, times in runs).bit_length() - 1
     for level, row in enumerate(rows):
         expected, counts = np.zeros((len(ORDERS), WIDTH, WIDTH, channels, channels)), np.zeros(len(ORDERS))
