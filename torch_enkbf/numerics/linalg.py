@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_enkbf.numerics.arrays import Array, detached, library
 
+_LARGE = 256  # rows, from which it pays to use that a factor is triangular
 _FLOOR = 1e-12
 _CLEAR_PIVOT = 1e-4  # of a Cholesky factor, above which no eigenvalue needs looking at
 _NEGLIGIBLE = 1e-200  # a diagonal entry that has decayed to this is zero; its reciprocal must stay usable
@@ -118,6 +119,9 @@ def root(matrix: Array) -> Array:
 
 def inverse(matrix: Array) -> Array:
     """Return the inverse of the symmetric part, with zeros for its empty rows."""
+    if isinstance(matrix, Tensor) and matrix.shape[-1] > _LARGE:
+        factor, scale = _factored(matrix)
+        return torch.cholesky_inverse(factor) * scale[..., None] * scale[..., None, :]
     factor = whitener(matrix)
     return factor.mT @ factor
 

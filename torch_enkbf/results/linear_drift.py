@@ -32,7 +32,9 @@ class Parameters(NamedTuple):
     def quantity(self, value: float, gradient: Tensor) -> Quantity:
         """Return a function of θ with its interval, to first order."""
         used = gradient.nonzero()[:, 0]
-        variance = float(gradient[used] @ self.cov[used[:, None], used] @ gradient[used])
+        # Picking the entries out is slow for a large model, but keeps out infinite ones that play no part.
+        if not math.isfinite(variance := float(gradient @ self.cov @ gradient)):
+            variance = float(gradient[used] @ self.cov[used[:, None], used] @ gradient[used])
         std = math.sqrt(max(variance, 0.0)) if math.isfinite(variance) else math.inf
         if len(used) == 1:  # a multiple of one parameter keeps that one's interval, which may be lopsided
             ends = [
