@@ -68,11 +68,8 @@ class Tracks:
         with blaming(self.address), explaining_damage():
             self._reader = open_reader(Path(path).expanduser().absolute(), self._options)
             if tracks and self._reader.heading.tracks is not None:
-                group_by, tracks, self._options = (
-                    self._reader.heading.tracks,
-                    None,
-                    replace(self._options, tracks=None),
-                )
+                group_by, tracks = self._reader.heading.tracks, None
+                self._options = replace(self._options, tracks=None)
             elif tracks and isinstance(self._reader, Container):
                 tracks = "columns"  # It has turned its matrices so.
             self._plan = (

@@ -33,9 +33,8 @@ class _Array(NamedTuple):
     @classmethod
     def read(cls, file: IO[bytes], member: str, as_before: bool) -> "_Array":
         version = npy.read_magic(file)
-        shape, fortran, dtype = (
-            npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
-        )(file)
+        read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+        shape, fortran, dtype = read(file)
         # Version 3 differs only in being UTF-8, and NumPy has no public reader for it.
         if version == (3, 0) and dtype.names and not as_before:
             dtype.names = tuple(

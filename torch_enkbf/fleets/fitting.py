@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_enkbf.data.pairing import is_frame
 from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.state_space import StateSpace
-from torch_enkbf.fleets.centres import centred
+from torch_enkbf.fleets.centres import Spread, centred
 
 NO_ROWS = "no row could be used; check that it has numbers in the --columns"
 
@@ -61,7 +61,7 @@ class Fitter:
     def __init__(
         self, filt: Any, open: Callable[[Path], Any] | None, keep_state: bool, centre: bool = False
     ) -> None:
-        self._template, self._open, self._keep_state, self.centre = filt, open, keep_state, centre
+        self._template, self._open, self._keep_state, self._centre = filt, open, keep_state, centre
         self._filters: dict[int, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,7 +77,7 @@ class Fitter:
             raise TypeError(f"the function given for filt must return an EnKBF or an SGD, not {filt!r}")
         if filt.batch is not None:
             raise ValueError("a fleet gives each source a filter of its own; build it without batch=")
-        if self.centre and (filt.needs.time or filt.needs.circle):
+        if self._centre and _is_forced(filt):
             raise ValueError(
                 "--centre would take part of a trend, a cycle, an input or an angle for each track's centre; drop it. "
                 "--model modes (Modes) gives each track its own level beside a trend and cycles"
@@ -94,11 +94,15 @@ class Fitter:
                     stack.callback(getattr(source, "close", lambda: None))
                 whole = isinstance(source, Tensor | np.ndarray) or is_frame(source)
                 chunks = [(source, None)] if whole else source
-                chunks = centred(chunks) if self.centre else chunks
+                spread = Spread()
+                if self._centre or self._keep_state:
+                    chunks = centred(chunks) if self._centre else spread.watching(chunks)
                 filt = self._fed(
                     chunks, lambda: task.start or start_of(source), lambda: task.facts or facts_of(source)
                 )
                 row = _row(filt, task.facts or facts_of(source))
+                if spread.rows and not _is_forced(filt):
+                    row["moments"] = spread.moments().tolist()
                 return Outcome(row, pack(filt.state_dict()) if self._keep_state else None)
         except Exception as error:  # whatever is wrong with one source, the others go on
             return Outcome(error=explain(error, task.data))
@@ -128,6 +132,11 @@ class Fitter:
         if filt is None:
             raise ValueError(NO_ROWS)
         return filt
+
+
+def _is_forced(filt: Filter) -> bool:
+    """Whether more than a level moves a track's mean."""
+    return bool(filt.needs.time or filt.needs.circle)
 
 
 def names_of(filt: Any) -> dict[str, tuple[str, ...]]:

@@ -136,17 +136,19 @@ def fleet(
                 tell()
         tell()
         pooled = pooling.pool_rows(record, fitter) if pool else None
-        paces = [] if pooled is None else [pace for _, row in record.rows() if (pace := centres.pace(row))]
         rows = table.build_table(record, grouped=grouped)
         if path is not None:
             table.write_table(rows, path)
-    estimate = None if pooled is None else pooled.estimate()
-    if (
-        estimate is not None
-        and isinstance(pooled, EnKBF)
-        and (doubt := centres.doubt(estimate, paces, centre))
-    ):
-        warnings.warn(doubt, stacklevel=2)
+        estimate = None if pooled is None else pooled.estimate()
+        if estimate is not None and isinstance(pooled, EnKBF):
+            moments = (row["moments"] for _, row in record.rows() if "moments" in row)
+            count = len(record.keys) - len(record.errors)
+            if (
+                doubt := centres.too_short(estimate, count)
+                if centre
+                else centres.levels_differ(list(moments))
+            ):
+                warnings.warn(doubt, stacklevel=2)
     return FleetResult(rows, estimate, pooled, len(record.errors), record.reused)
 
 

@@ -184,11 +184,8 @@ class Times:
             origin = int(cftime.date2num(base, "microseconds since 1970-01-01", self._calendar))
         except (ValueError, OverflowError):
             return None
-        return (
-            origin
-            + round(np.asarray(self._zero).item() * units.SECONDS[self._counted] * 10**6)
-            - self._east * 10**6
-        )
+        seconds = np.asarray(self._zero).item() * units.SECONDS[self._counted]
+        return origin + round(seconds * 10**6) - self._east * 10**6
 
     def cells(self, values: np.ma.MaskedArray) -> pa.Array:
         missing = np.ma.getmaskarray(values) | ~np.isfinite(values.data)

@@ -45,9 +45,8 @@ class Choice:
         with pairing(options, self.warnings):
             if not by_row:  # Separate tracks may start when they like.
                 self.first_rows = first_rows(catalogue, self.data, starts=bool(inputs) or not options.tracks)
-        if len({catalogue.rows(dataset) for dataset in datasets}) > 1 and set(datasets) - set(
-            self.first_rows
-        ):
+        paired = all(dataset in self.first_rows for dataset in datasets)
+        if not paired and len({catalogue.rows(dataset) for dataset in datasets}) > 1:
             raise SourceError(
                 f"{catalogue.listed(datasets)} differ in length; choose ones that were sampled together"
             )

@@ -90,13 +90,12 @@ def _start(stated: dict[str, Any]) -> Start | None:
 
 def _unapplied_scales(channel: Any, owners: list[Mapping[str, Any]]) -> str:
     """The types of the scales that are due, if npTDMS lacks one. It then only logs that, and applies none."""
-    due = next(
-        filter(None, ([v for k, v in own.items() if k.endswith("]_Scale_Type")] for own in owners)), []
-    )
-    done = any(
-        own.get("NI_Scaling_Status") == "scaled" or own.get("NI_Number_Of_Scales") == 0 for own in owners
-    )
-    return "" if done or getattr(channel, "_scaling", True) else listing([plain(str(kind)) for kind in due])
+    for own in owners:
+        due = own.get("NI_Scaling_Status") != "scaled" and own.get("NI_Number_Of_Scales") != 0
+        kinds = [plain(str(kind)) for key, kind in own.items() if key.endswith("]_Scale_Type")]
+        if due and kinds and not getattr(channel, "_scaling", True):
+            return listing(kinds)
+    return ""
 
 
 class _Run(NamedTuple):

@@ -54,8 +54,11 @@ def _unfold(contents: Contents, read: Read, time: Dataset, options: Options) -> 
     _check_count(count)
     alike = [d for d in contents.datasets if d.shape == time.shape and not d.fault]
     contents.datasets = [d for d in contents.datasets if d not in alike]
-    asked = {*re.findall(r"\w+", str([*options.value_columns, options.time]))} - {d.name for d in alike}
-    picked = [k for k in range(count) if any(f"{d.name}_{k}" in asked for d in alike)] if asked else []
+    names = {d.name for d in alike}
+    asked = re.findall(r"(\w+)_(\d+)\b", str([*options.value_columns, options.time]))
+    picked = sorted(
+        {int(k) for name, k in asked if name in names and f"{name}_{k}" not in names and int(k) < count}
+    )
     for matrix in alike:
         parts = [
             replace(matrix.part(axis, k, f"{matrix.path}_{k}"), coordinates={0: f"{time.path}_{k}"})

@@ -1,7 +1,5 @@
 """Tracks with levels, or dates, of their own."""
 
-import warnings
-
 import numpy as np
 import pytest
 
@@ -11,7 +9,7 @@ from tests.streams.formats.containers.writers import netcdf4
 from tests.torch_enkbf.cli.harness import strict
 from tests.torch_enkbf.fleets.support import DT, RATE, ou_filter, ou_tracks, write_grouped
 from torch_enkbf.cli import main
-from torch_enkbf.fleets.centres import centred
+from torch_enkbf.fleets.centres import Spread, centred, levels_differ
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_enkbf.EstimateWarning")
 
@@ -69,12 +67,18 @@ def test_tracks_too_short_to_centre_get_a_warning():
 
 
 @pytest.mark.long
-def test_centred_intervals_cover_and_one_level_gets_no_warning():
-    covered = 0
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "the tracks")
-        for seed in range(100):
-            lower, upper = pooled(scattered(20, 10, seed), centre=True)["rate"][2:]
-            covered += lower < RATE < upper
-            pooled(ou_tracks(2 + seed % 10, 100 * (1 + seed // 10), seed)[:, ::5])
-    assert 89 <= covered <= 99
+def test_centred_intervals_cover():
+    intervals = [pooled(scattered(20, 10, seed), centre=True)["rate"] for seed in range(100)]
+    assert 89 <= sum(rate.lower < RATE < rate.upper for rate in intervals) <= 99
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("relaxations", [1, 4, 20])
+@pytest.mark.parametrize("count", [2, 40])
+def test_tracks_with_one_level_seldom_get_the_warning(count, relaxations):
+    def moments(x):
+        list((spread := Spread()).watching([(x, None)]))
+        return spread.moments()
+
+    fleets = (ou_tracks(count, 50 * relaxations, seed) for seed in range(200))
+    assert sum(bool(levels_differ([moments(x) for x in tracks])) for tracks in fleets) <= 6
