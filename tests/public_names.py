@@ -21,6 +21,7 @@ FILE = Path(__file__).resolve().with_suffix(".txt")
 
 # Their dim and names were released without defaults, and are still taken in the same places.
 _GAINED_DEFAULTS = ("torch_enkbf.models.Basis", "torch_enkbf.models.Nonlinear")
+_OPTIONS_AS_RELEASED = {"torch_enkbf.fit": 12, "torch_enkbf.fleet": 9}
 _OURS = ("streams", "torch_enkbf")
 
 
@@ -29,8 +30,8 @@ def _arguments(name, function):
     for position, parameter in enumerate(parameters):
         if parameter.name.startswith("_"):
             continue
-        if (name, parameter.name) == ("torch_enkbf.fit", "options"):
-            position = 12  # as it was released; keywords have no place, however many are named before them
+        if parameter.name == "options":  # Keywords have no place, however many are named before them.
+            position = _OPTIONS_AS_RELEASED.get(name, position)
         place = "" if parameter.kind is parameter.KEYWORD_ONLY else f"{position}: "
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
         if name in _GAINED_DEFAULTS and parameter.name in ("dim", "names"):
