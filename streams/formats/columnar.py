@@ -122,10 +122,8 @@ def to_arrow(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Array:
             return pa.array(values.astype(f"{kind}8[{tick}]"))  # Arrow would drop a multiple, as in M8[10ms].
         if is_too_fine(values.dtype):
             return pa.array(values / np.timedelta64(1, "ns") * 1e-9, from_pandas=True)
-        return pa.array(
-            values.astype(str if kind == "M" and tick not in ("h", "m") else f"{kind}8[s]"),
-            mask=np.isnat(values),
-        )
+        as_text = kind == "M" and tick not in ("h", "m")
+        return pa.array(values.astype(str if as_text else f"{kind}8[s]"), mask=np.isnat(values))
     dtype = np.float64 if kind == "f" and values.dtype.itemsize != 4 else values.dtype.newbyteorder("=")
     return pa.array(values.astype(dtype), mask=missing if missing is not None and missing.any() else None)
 

@@ -143,11 +143,8 @@ def fleet(
         if estimate is not None and isinstance(pooled, EnKBF):
             moments = (row["moments"] for _, row in record.rows() if "moments" in row)
             count = len(record.keys) - len(record.errors)
-            if (
-                doubt := centres.too_short(estimate, count)
-                if centre
-                else centres.levels_differ(list(moments))
-            ):
+            doubt = centres.too_short(estimate, count) if centre else centres.levels_differ(list(moments))
+            if doubt:
                 warnings.warn(doubt, stacklevel=2)
     return FleetResult(rows, estimate, pooled, len(record.errors), record.reused)
 

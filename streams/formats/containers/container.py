@@ -158,11 +158,8 @@ class Container(Columnar):
             )
         # A plain "time" or "date" may be one part of a clock, which the plan looks for.
         j = [column.dataset for column in self._columns].index(time)
-        if (
-            is_declared_time(time)
-            or units.time_likeness(time.name) < 3
-            or heading.names[j] == time.path != time.name
-        ):
+        renamed = heading.names[j] == time.path != time.name  # beside another of its name
+        if is_declared_time(time) or units.time_likeness(time.name) < 3 or renamed:
             heading.clock = j
         if dates := self._dates.get(time):
             check_digits(catalogue.first(time, 4096), time.path)
@@ -216,9 +213,8 @@ class Container(Columnar):
             return cells.cast(pa.timestamp(cells.type.unit, dataset.zone)) if dataset.zone else cells
         if stored.dtype.kind not in "iuf":
             return to_arrow(stored)
-        values = cf.unpack(
-            dataset, stored, None if dataset.gains is None else dataset.gains[(*column.place, 0)[1]]
-        )
+        gain = None if dataset.gains is None else dataset.gains[0 if dataset.is_vector else column.place[1]]
+        values = cf.unpack(dataset, stored, gain)
         if dataset in self._dates:
             return self._dates[dataset].cells(values)
         return to_arrow(values.data, np.ma.getmaskarray(values))

@@ -213,10 +213,8 @@ def _add_neurodata(contents: Contents, read: Read, as_before: bool) -> None:
         elif dataset.name == "starting_time":
             contents.attributes.setdefault(dataset.group, {})["sample_rate"] = stated.get("rate")
             if data and dataset.size == 1 and math.isfinite(seconds := float(value(dataset.path) or 0)):
-                data.attributes["sample_rate"], data.start = (
-                    stated.get("rate"),
-                    Start(Fraction(seconds), since),
-                )
+                data.attributes["sample_rate"] = stated.get("rate")
+                data.start = Start(Fraction(seconds), since)
         elif dataset.name == "channel_conversion" and data and not as_before:
             dataset.is_label = True
             if dataset.fault or dataset.size != (*data.shape, 1)[1]:

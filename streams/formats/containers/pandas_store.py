@@ -20,15 +20,9 @@ _TIME_TYPE = re.compile(r"(datetime|timedelta)64(?:\[(s|ms|us|ns)\b)?")
 # As the pickles of a frequency and of a fixed zone read. Their whole numbers each start with an I.
 _OFFSET = re.compile(r"offsets\n(\w+)\np\d+\n\(I\d+\nI00\n(?:I(\d+))?")
 _FIXED_ZONE = re.compile(r"cdatetime\ntimezone\n.*?\(I(0|-1)\nI(\d{1,5})\n", re.DOTALL)
-_FREQUENCIES = {
-    "YearEnd": "Y",
-    "QuarterEnd": "Q",
-    "MonthEnd": "M",
-    "Week": "W",
-    "BusinessDay": "B",
-    "Day": "D",
-}
-_FREQUENCIES |= {"Hour": "h", "Minute": "min", "Second": "s", "Milli": "ms", "Micro": "us", "Nano": "ns"}
+_FREQUENCIES = {"YearEnd": "Y", "QuarterEnd": "Q", "MonthEnd": "M", "Week": "W", "BusinessDay": "B"}
+_FREQUENCIES |= {"Day": "D", "Hour": "h", "Minute": "min", "Second": "s"}
+_FREQUENCIES |= {"Milli": "ms", "Micro": "us", "Nano": "ns"}
 
 _Read = Callable[[Dataset], np.ndarray]
 
@@ -106,9 +100,8 @@ def _frequency(pickled: str) -> str | None:
         return None
     if found[2] is None:
         return letter
-    return (
-        f"{letter}-{DAY_NAMES[int(found[2]) % 7] if letter == 'W' else MONTH_NAMES[(int(found[2]) - 1) % 12]}"
-    )
+    ends = DAY_NAMES if letter == "W" else MONTH_NAMES  # Weekdays count from 0, and months from 1.
+    return f"{letter}-{ends[(int(found[2]) - (letter != 'W')) % len(ends)]}"
 
 
 def _is_zone(name: object) -> bool:
