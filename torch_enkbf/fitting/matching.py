@@ -27,6 +27,8 @@ def reopened(source: Any, model: Any, errors: bool) -> Any:
     """Return a file's source with the columns that equations name and, if ``errors``, with its plain error bars."""
     if isinstance(model, Equations) and hasattr(source, "_with_expected"):
         source = source._with_expected(model.columns, model.inputs)
+    if isinstance(model, Model) and hasattr(source, "_with_dim"):
+        source = source._with_dim(model.dim)
     if not (errors and hasattr(source, "with_errors")):
         return source
     other = source.with_errors()
