@@ -15,7 +15,7 @@ from streams.live.connection import tls_context
 from streams.live.feed import Feed
 from streams.live.follow import Follow
 from streams.live.mqtt import check_mqtt, read_mqtt
-from streams.live.pipe import read_pipe, read_stdin
+from streams.live.pipe import baud_rate, read_pipe, read_stdin
 from streams.live.tcp import read_tcp
 from streams.options import Columns, Options
 from streams.series.source import Source
@@ -54,14 +54,16 @@ def open(
     Args:
         address: A path, ``-`` for standard input, ``tcp://host:port`` or
             ``mqtt://[user:password@]host[:port]/topic``. With TLS they start ``tls://`` and ``mqtts://``.
+            A serial port's path may end in its baud rate, as in ``/dev/ttyUSB0@115200``.
         columns: The state's columns, by name or 0-based position, in a list or joined by commas.
-            By default, every column of numbers that is not a time or a row number.
+            A unique start of a name will do. By default, every column of numbers but times, row numbers,
+            constants, categories and error bars.
         inputs: Columns that drive the state and are not fitted, named likewise. The source then yields
             ``(x, t, u)``. ``transform`` and ``increments`` leave them as they are.
         errors: For each of the state's columns, the column with the deviation of its error, or ``""`` if it
             has none. The source then yields ``(x, t, u, errors)``, where ``u`` may be None. True takes the
-            columns that are plainly error bars, if there are any. By default those only bring a warning,
-            and with False not even that.
+            columns that are plainly error bars, if there are any. By default those are left out with a warning,
+            and with False they are read like any column.
         time: The time column; or a date and a time of day; or year, month, day and so on.
             By default an obvious one is found.
         dt: The step between rows. It overrides a time column that was only found.
@@ -98,6 +100,7 @@ def open(
     server = parse_address(text) if SCHEME.match(text) else None
     if ca_file is not None and not (server and server.encrypted):
         raise SourceError("--ca-file is for TLS; start the address with tls:// or mqtts://, or leave it out")
+    port, _, baud = (text, "", "") if os.path.lexists(text) else text.partition("@")
     if text == "-":
         name, transport = "standard input", partial(read_stdin)
     elif server and server.is_mqtt:
@@ -108,8 +111,8 @@ def open(
         )
     elif server:
         name, transport = server.public, partial(read_tcp, server, tls_context(server, ca_file))
-    elif _is_stream(Path(text)):
-        name, transport = plain(text), partial(read_pipe, Path(text))
+    elif _is_stream(Path(port)):
+        name, transport = plain(port), partial(read_pipe, Path(port), baud_rate(baud) if baud else None)
     elif follow and (reverse or sort):
         flag = "--reverse" if reverse else "--sort"
         raise SourceError(f"{flag} needs the end of the file, and --follow has none; give one of the two")
