@@ -11,6 +11,7 @@ from streams.formats.columnar import simple
 from streams.formats.frames import Column, Frame
 from streams.options import Options
 from streams.series.clock import Clock
+from streams.series.order import stray_times
 from streams.series.plan import Plan
 from streams.series.rows import decode
 from streams.tables import numbers
@@ -25,7 +26,7 @@ _CURES = {
     r"name the decimal mark with --decimal.*|give --decimal": "convert the column to numbers",
     "give --sort": "sort them",
     ", --time or --group-by": " or --time",
-    "use fleet (with )?--group-by": "give fleet a frame for each",
+    "use fleet (with )?--group-by( .+)?": "give fleet a frame for each",
     r"use fleet --tracks \w+": "give fleet a series for each",
     "give --reverse": "negate it",
     "^found no time column": "the time step is not known: found no time column",
@@ -131,6 +132,15 @@ class Reading:
         tick, per_second = ("ns", 1e9) if np.abs(whole).max(initial=0) * seconds < 9e9 else ("us", 1e6)
         ticks = round(seconds * per_second)
         return (whole * ticks + rest * ticks // 10**9).astype(f"{'M' if kind.dated else 'm'}8[{tick}]")
+
+
+def without_stray_times(values: Values) -> Values:
+    """The values of a whole record, with no time for an empty row whose time is off the clock."""
+    x, t, _ = values
+    if t is None or not (empty := np.isnan(x).all(axis=1)).any():
+        return values
+    kept = np.flatnonzero(~stray_times(np.where(np.isnan(t), np.nan, t.astype(float)), empty))
+    return values if len(kept) == len(t) else values._replace(t=_put(t[kept], kept, len(t)))
 
 
 def as_numbers(column: Column) -> np.ndarray:

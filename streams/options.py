@@ -3,7 +3,7 @@
 import codecs
 import math
 import zoneinfo
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -52,6 +52,7 @@ class Options:
     tracks: str | None = None
     errors: Columns | bool | None = None
     time_in: str | None = None
+    fills: Mapping[str, float] | None = None  # by position, in place of those that the first rows show
 
     def __post_init__(self) -> None:
         if isinstance(self.inputs, Sequence) and not self.inputs:

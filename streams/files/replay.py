@@ -105,6 +105,15 @@ class Replay(Source):
             )
         )
 
+    def _with_dim(self, dim: int) -> Self:
+        """This source with the columns of numbers that it leaves out, if a model needs them all."""
+        if self.live or self._saved_settings is not None:
+            return self
+        plan = self._await_plan()
+        columns = sorted([*plan.data, *plan.left_out])
+        needed = plan.left_out and len(columns) == dim and not plan.errors
+        return self._with(replace(self._options, columns=columns)) if needed else self
+
     def _with(self, options: Options) -> Self:
         source = copy.copy(self)
         with blaming(self.address), explaining_damage():
@@ -166,6 +175,10 @@ class Replay(Source):
                     self._block, self._taken = block, end
                 yield chunk
 
+    def _take_back(self, count: int) -> None:
+        super()._take_back(count)
+        self._taken -= count
+
     def state_dict(self, *, before_provisional: bool = False) -> dict[str, Any]:
         back = before_provisional and self.provisional
         state = {
@@ -202,6 +215,7 @@ class Replay(Source):
         super()._recall(state)
         if self._plan is None or state["settings"] is None:
             return
+        self._plan = self._as_saved(self._plan, self._planned)
         present = self._reader, self._plan
         if type(self._reader) is Hdf5 and not self._is_saved(state, self._plan):
             with suppress(SourceError), explaining_damage():
@@ -209,8 +223,7 @@ class Replay(Source):
                 self._plan = self._as_saved(self._planned(self._options), self._planned)
                 if self._is_saved(state, self._plan):
                     return
-        self._reader = present[0]
-        self._plan = self._as_saved(present[1], self._planned)
+        self._reader, self._plan = present
 
     def _warn_of_former_reading(self, plan: Plan) -> None:
         """A half-life, a period or a model may count on how the first release read a pandas store."""

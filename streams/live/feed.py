@@ -7,6 +7,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -90,15 +91,14 @@ class Feed(Source):
             text = Text(head, self._options, strict=False, rest=() if block is None else None)
             if not (last or has_begun(text, self._options)):
                 return False
-            plan = self._as_saved(live_plan(text, self._options), lambda options: live_plan(text, options))
+            plan = self._as_saved(live_plan(text, self._options), partial(live_plan, text))
         except NoDataError:
             if last:
                 raise
             return False
         if self._loaded and self._saved_settings is not None:
             self._check_settings(self._saved_settings, plan)
-        self._tables = text.parse(chain(self._head, self._blocks), plan.wanted)
-        self._plan, self._head = plan, []
+        self._plan, self._text = plan, text
         return True
 
     def _chunks(self, plan: Plan) -> Iterator[AnyChunk]:
@@ -109,7 +109,8 @@ class Feed(Source):
 
     def _read(self, plan: Plan) -> Iterator[AnyChunk]:
         last_chunk = time.monotonic()
-        for table in self._tables:
+        head, self._head = self._head, []
+        for table in self._text.parse(chain(head, self._blocks), plan.wanted):
             if self._closed:
                 return
             self._dropped += self._backlog.take_skips()
@@ -148,10 +149,13 @@ class Feed(Source):
                 raise SourceError("the saved position is from another address; start a new checkpoint")
             try:
                 state = copy.deepcopy(dict(state))
+                self._recall(state)
                 if self._plan and state["settings"] is not None:
+                    if self._stream is None:  # Which rows came first, and what they showed, is chance.
+                        self._plan = self._as_saved(self._plan, partial(live_plan, self._text))
                     self._check_settings(state["settings"], self._plan)
                 loaded = Series.restore(state["series"]), Tally(**state["tally"]), Counter(state["dropped"])
-                self._saved_settings, self._loaded = state["settings"], True
+                self._loaded = True
             except (LookupError, TypeError) as error:
                 raise SourceError("the saved position is damaged; start a new checkpoint") from error
         self._series, self._tally, self._dropped = loaded

@@ -1,7 +1,7 @@
 """The columns of a sample: which ones the user means, and which hold numbers, written how."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from numbers import Integral
 
@@ -10,9 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streams.errors import SourceError, listing, quote
-from streams.options import Columns, Options
+from streams.options import Columns, Expected, Options
+from streams.series.states import fill_value
 from streams.tables import numbers
-from streams.tables.names import called, parts_of
+from streams.tables.names import called, parts_of, starting
 from streams.tables.numbers import Style
 from streams.tables.table import Heading, Table
 from streams.times.dates import is_date
@@ -39,12 +40,14 @@ class Survey:
             j: numbers.tidy(cells, options.missing_words) if numbers.is_text(cells) else cells
             for j, cells in sample.columns.items()
         }
+        self.notes: list[str] = []
         self._kinds: dict[int, str] = {}
         self._values: dict[int, np.ndarray] = {}
 
     def find(self, given: Columns, flag: str) -> list[int]:
         """Positions for names, in any case and with or without a unit, or for 0-based positions."""
-        found = [j for item in self._items(given) for j in self._find(item, flag)]
+        whole = isinstance(given, Expected)  # A model's names are not the user's short forms.
+        found = [j for item in self._items(given) for j in self._find(item, flag, whole)]
         if not found or len(set(found)) < len(found):
             raise SourceError(f"{flag} must name at least one column, and none twice")
         return found
@@ -54,11 +57,22 @@ class Survey:
         return [j for item in self._items(given) for j in ([None] if item == "" else self._find(item, flag))]
 
     def _items(self, given: Columns) -> Sequence[str | int]:
-        if isinstance(given, str):
-            return [given] if given in self.names or given in self.heading.aliases else given.split(",")
-        return [given] if isinstance(given, int | Integral) else given
+        if not isinstance(given, str):
+            return [given] if isinstance(given, int | Integral) else given
+        if given in self.names or given in self.heading.aliases:
+            return [given]
+        items: list[str] = []
+        with_commas = [name for name in self.names if "," in name]
+        for part in given.split(","):
+            # A comma is part of a name, unless it stands between two whole names.
+            inside = items and part and starting(f"{items[-1]},{part}", with_commas)
+            if inside and not all(called(text, self.names) for text in (items[-1], part)):
+                items[-1] += f",{part}"
+            else:
+                items.append(part)
+        return items
 
-    def _find(self, item: object, flag: str) -> list[int]:
+    def _find(self, item: object, flag: str, whole: bool = False) -> list[int]:
         text = str(item).strip()
         if isinstance(item, str):
             if text in self.heading.aliases:
@@ -70,15 +84,33 @@ class Survey:
                 )
             if found := found or parts_of(text, self.names):
                 return found
-        if text.isdecimal() and int(text) < len(self.names):
-            return [int(text)]
+        if text.isdecimal():
+            if int(text) < len(self.names):
+                return [int(text)]
+        elif not whole and (found := starting(text, self.names)):
+            if len(found) > 1:
+                raise SourceError(
+                    f"{self.listing(found)} all start with {quote(text)}; give {flag} more of the name"
+                )
+            self.notes.append(f"{quote(text)} is taken for column {quote(self.names[found[0]])}")
+            return found
         recoded = not (text + "".join(self.names)).isascii() and any(
             "--encoding" in n for n in self.heading.notes
         )
         raise SourceError(
-            f"there is no column {quote(text)}; give {flag} one of {listing(self.names)}, or a position"
+            f"there is no column {quote(text)}; give {flag} one of {self.listing()}, or a position"
             + (", or name the file's code page with --encoding" if recoded else "")
         )
+
+    def listing(self, columns: Iterable[int] | None = None) -> str:
+        """The names of these columns, or of all, in quotes where they hold a comma."""
+        names = self.names if columns is None else [self.names[j] for j in columns]
+        return listing([f'"{name}"' if "," in name else name for name in names])
+
+    def blank(self, rows: np.ndarray) -> None:
+        """Forgets the cells of these rows."""
+        self.cells = {j: pc.if_else(rows, None, cells) for j, cells in self.cells.items()}
+        self._kinds, self._values = {}, {}
 
     def kind(self, j: int) -> str:
         """One of "numbers", "dates", "empty" and "text"."""
@@ -158,10 +190,14 @@ class Survey:
             self._values[j] = numbers.to_floats(self.cells[j], style, self.options.missing_words)[0]
         return self._values[j]
 
+    def take_out(self, j: int, fill: float) -> None:
+        """Makes that value a missing one in the column's sample."""
+        self._values[j] = np.where(self.values(j) == fill, np.nan, self.values(j))
+
     def empty_share(self, j: int) -> float:
         return float(np.isnan(self.values(j)).mean())
 
-    def check(self, read: list[int]) -> list[str]:
+    def check(self, read: list[int], states: set[int]) -> list[str]:
         """Refuses these columns if they cannot hold numbers. Returns the warnings that their values call for."""
         marked = defaultdict(list)
         for j in read:
@@ -172,7 +208,9 @@ class Survey:
                 )
             if (lowest := np.fmin.reduce(self.values(j), initial=np.inf)) in _USUAL_MARKS:
                 marked[lowest].append(quote(self.names[j]))
+            elif j in states and (fill := fill_value(self.values(j))) is not None:
+                marked[fill].append(quote(self.names[j]))
         return [
-            f"column {listing(names)} holds {mark:g}; if that means no value, give --missing={mark:g}"
+            f"column {listing(names)} holds {mark:.15g}; if that means no value, give --missing={mark:.15g}"
             for mark, names in marked.items()
         ]

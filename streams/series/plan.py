@@ -9,7 +9,7 @@ import pyarrow as pa
 from streams.errors import SourceError, quote
 from streams.options import Options
 from streams.series.columns import Survey
-from streams.series.order import is_shuffled, steps
+from streams.series.order import is_shuffled, steps, stray_times
 from streams.series.selection import OUT_OF_ORDER, Selection
 from streams.series.time_column import is_counter_name
 from streams.tables.table import Reader, Sampled, Table, Wanted
@@ -18,6 +18,13 @@ from streams.times.parts import joined
 from streams.times.stamps import Stamps, elapsed
 
 _YEARLY = (["year", "month"], ["year", "quarter"])
+
+
+def _may_count_days(times: np.ndarray, moves: np.ndarray) -> bool:
+    """Whether these may be days since 1900, from 1990 to 2050, whole seconds apart, and by no round decimal."""
+    step = abs(float(np.median(moves))) if len(moves) else 0
+    in_range = 0 < step <= 1 and 32_874 < np.nanmedian(times) < 54_789
+    return bool(in_range and abs(step * 86_400 - round(step * 86_400)) < 0.1 and round(step * 100, 4) % 1)
 
 
 class Plan(Selection):
@@ -92,14 +99,21 @@ class Plan(Selection):
         values, missing, bad = stamps.read(sample)
         good = ~(missing | bad)
         origin = values[good][0] if stamps.exact and good.any() else (0, 0)
-        moves = self._choose_order(name, np.where(good, elapsed(values, origin), np.nan), tracks, stamps)
+        times = np.where(good, elapsed(values, origin), np.nan)
+        empty = np.all([np.isnan(survey.values(j)) for j in self.styles], axis=0)
+        if tracks is None and not stamps.of_day:
+            good &= ~stray_times(times, empty)
+            times[~good] = np.nan
+        moves = self._choose_order(name, times, tracks, stamps)
         backwards = self._choose_direction(name, np.sign(moves).sum().item() < 0, stamps.calendar)
         if not self.time:
             self.notes.append(f"--dt sets the step, so the times in {quote(name)} are not used")
             self._check_dt(name, stamps, moves)
             return
         self.stamps = stamps
-        self.first_stamp = None if self.flip or self.sort or not good.any() else values[good][:1]
+        # A feed may yet drop its first rows, if they are empty or lie ahead of the next.
+        doubtful = reader is None and (empty.all() or np.any(moves[:1] * (-1) ** backwards < 0))
+        self.first_stamp = None if self.flip or self.sort or doubtful or not good.any() else values[good][:1]
         if len(moves) > 1 and not np.any(moves):
             self.warnings.append(f"{quote(name)} stands still in the first rows; --dt can take its place")
         if options.dt is None:
@@ -109,6 +123,10 @@ class Plan(Selection):
                 self.notes.append(
                     f"column {quote(name)} states no unit, so it is taken to be in {self.unit}; if it is in "
                     "another, say so with --time-in"
+                )
+            if not stamps.unit and units.time_likeness(name) == 3 and _may_count_days(times, moves):
+                self.warnings.append(
+                    f"{quote(name)} may hold a spreadsheet's day numbers; if so, give --time-in day"
                 )
         elif is_counter_name(name):
             self.scale = Fraction(options.dt)
@@ -187,7 +205,7 @@ class Plan(Selection):
         return self.months.wanted(wanted) if self.months else wanted
 
     def agrees_with(self, saved: Mapping[str, object]) -> bool:
-        saved = {"--errors": None, "--time-in": None, **saved}  # Older positions had none.
+        saved = {"--errors": None, "--time-in": None, "--missing": {}, **saved}  # Older positions had none.
         return all(saved.get(flag, value) == value for flag, value in self.settings().items())
 
     def settings(self) -> dict[str, object]:
@@ -205,4 +223,5 @@ class Plan(Selection):
             "--reverse": [bool(self.flip), self.scale < 0],
             "--sort": self.sort,
             "--timezone": self.options.timezone,
+            "--missing": {str(j): fill for j, fill in self.fills.items()},
         }

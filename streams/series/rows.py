@@ -14,6 +14,7 @@ from streams.tables import numbers
 from streams.tables.table import MALFORMED, UNFINISHED, Table
 from streams.times.parts import joined
 
+_LARGEST = 1e100  # As the filter has it.
 _SUMMARIES = [
     case(word) + colon
     for word in ("total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt")
@@ -56,6 +57,7 @@ class _Sieve:
         self._table, self._place, self._strict = table, plan.heading.place, strict and not table.unfinished
         self.keep = np.ones(len(table.places), bool)
         self.dropped = Counter(table.dropped)
+        self.timeless = np.zeros(len(table.places), bool)  # Such rows are no samples, whatever they hold.
         self.faults: dict[str, str] = {}
         self.labels: np.ndarray | None = None
         if plan.group is not None:
@@ -72,6 +74,7 @@ class _Sieve:
     def refuse(
         self, rows: np.ndarray, cells: pa.Array, name: str, fault: str, reason: str = MALFORMED
     ) -> None:
+        rows = rows & ~self.timeless
         for i in np.flatnonzero(rows & self.keep).tolist() if self._strict and rows.any() else ():
             if self.labels is None or self.labels[i] not in self.faults:
                 where = f"{self._place} {self._table.places[i]:,}, column {quote(name)}"
@@ -87,6 +90,10 @@ def decode(table: Table, plan: Plan, strict: bool) -> Rows:
     witness = None if plan.witness is None else table.columns[plan.witness]
     if witness is not None and numbers.is_text(witness):
         sieve.drop(numbers.mask(pc.is_in(witness, pa.array(_SUMMARIES))), "summary row")
+    stamps = None
+    if plan.stamps:
+        cells = plan.joined([table.columns[j] for j in plan.time])
+        stamps, sieve.timeless, bad = plan.stamps.read(cells)
     x = np.zeros((len(table.places), plan.width))
     for k, j in enumerate(plan.data + plan.driving):
         x[:, k] = _values(table.columns[j], j, plan, sieve)
@@ -107,15 +114,13 @@ def decode(table: Table, plan: Plan, strict: bool) -> Rows:
         # With no time either, it is a row of bare separators, not a sample.
         empty = np.isnan(states).all(axis=1) & np.isnan(inputs).all(axis=1)
         sieve.drop(numbers.mask(joined([witness]).is_null()) & empty, None)
-    rows = Rows(x, None, table.places, None, table.cursor, sieve.dropped, table.unfinished, table.progress)
+    rows = Rows(x, stamps, table.places, None, table.cursor, sieve.dropped, table.unfinished, table.progress)
     if plan.stamps:
-        cells = plan.joined([table.columns[j] for j in plan.time])
-        rows.stamps, missing, bad = plan.stamps.read(cells)
         fault = f"is not a time like those before it ({plan.stamps.kind}); mend the cell"
         if "first" in plan.stamps.kind and "year" not in plan.stamps.kind:
             fault += ", or give --date-order"
         sieve.refuse(bad, cells, str(plan.time_name), fault)
-        sieve.drop(missing, "no time")
+        sieve.drop(sieve.timeless, "no time")
     if sieve.labels is not None:
         sieve.drop(sieve.labels == "", "no track")
         sieve.faults.pop("", None)
@@ -126,12 +131,16 @@ def decode(table: Table, plan: Plan, strict: bool) -> Rows:
 def _values(cells: pa.Array, j: int, plan: Plan, sieve: _Sieve) -> np.ndarray:
     name, style = plan.heading.names[j], plan.styles[j]
     values, bad = numbers.to_floats(cells, style, plan.options.missing_words)
-    if bad.any():
+    if j in plan.fills:
+        values = np.where(values == plan.fills[j], np.nan, values)
+    if (bad := bad & ~sieve.timeless).any():
         cure = "mend the cell, or list it under --missing, or choose other --columns"
-        if numbers.is_number(str(cells[int(bad.argmax())]).strip()):
+        if numbers.is_number(cell := str(cells[int(bad.argmax())]).strip()):
             cure = f"the rows before it have {style.mark!r} as the decimal mark; mend it, or give --decimal"
         elif name == str(j) and plan.heading.place == "line":
             cure += "; if that line names the columns, give its number as --header"
+        elif any(map(str.isdigit, cell)):
+            cure = f"save numbers as -1.5, with no unit or brackets, or {cure}"
         sieve.refuse(bad, cells, name, f"is not a number; {cure}")
     sieve.refuse(
         np.isinf(values), cells, name, "is infinite; mend the cell, or give --missing inf", "infinite"
@@ -142,5 +151,7 @@ def _values(cells: pa.Array, j: int, plan: Plan, sieve: _Sieve) -> np.ndarray:
     elif plan.options.transform == "log" and j not in plan.driving:
         fault = "has no logarithm; leave out --transform log, or list the value under --missing"
         sieve.refuse(values <= 0, cells, name, fault, "not positive, so no logarithm")
-        values = np.where(values > 0, values, np.nan)
+        return np.where(values > 0, values, np.nan)
+    fault = f"is beyond the limit of {_LARGEST:g}; mend the cell, or list it under --missing"
+    sieve.refuse(np.abs(values) >= _LARGEST, cells, name, fault, "too large")
     return values

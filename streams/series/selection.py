@@ -1,5 +1,6 @@
 """Decides from the first rows which columns are the state, the inputs, the errors, the time and the track."""
 
+import shlex
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from streams.series.columns import Survey
 from streams.series.error_bars import ErrorBar, find_error_bars
 from streams.series.months import MonthsAcross, some_months
 from streams.series.several_series import mixed_tracks, tracks_across
+from streams.series.states import KINDS, fill_value, is_nines, other_kind
 from streams.series.time_column import FoundTime, find_time, is_counter_name, shuffled_frames
 from streams.series.time_parts import calendar_fields, given_parts
 from streams.tables import numbers
@@ -25,6 +27,10 @@ def labels(cells: pa.Array) -> pa.Array:
     """The names of tracks as text, empty where there is none."""
     text = pc.utf8_trim_whitespace(cells.cast(pa.string()))
     return pc.if_else(pc.is_in(text, pa.array(["nan", "NaN"])), "", text).fill_null("")
+
+
+def _track_numbers(survey: Survey, j: int) -> np.ndarray:
+    return labels(survey.raw[j]).dictionary_encode().indices.to_numpy()
 
 
 def _with_stated_step(options: Options, heading: Heading) -> Options:
@@ -48,6 +54,8 @@ class Selection:
         driving: The positions of the inputs, whose names are ``inputs``.
         error_bars: For each fitted column, the position of its errors or None; empty if no errors are
             read. Their names are ``errors``, with "" for None.
+        left_out: The positions of the columns of numbers that would be fitted, but show that they are no states.
+        fills: For some of the fitted columns and inputs, a value that stands for a missing one.
         styles: How the columns of these three kinds write numbers.
         clock: The columns that hold a time, with their roles, even if ``dt`` takes their place.
         time: The positions of the columns that give the time; none if ``dt`` does.
@@ -75,7 +83,7 @@ class Selection:
             self.group, *others = survey.find(group_by, "--group-by")
             if others:
                 raise SourceError("--group-by takes one column")
-            self.tracks = labels(survey.raw[self.group]).dictionary_encode().indices.to_numpy()
+            self.tracks = _track_numbers(survey, self.group)
         expected = self._unmatched_names(survey)
         asked, named = self._given_columns(survey)
         taken = {*asked, *named, *self.driving, *self.error_bars, self.group}
@@ -93,12 +101,26 @@ class Selection:
             self.options = _with_stated_step(self.options, replace(self.heading, step=step, time_unit=unit))
             self.notes.append(f"the step, {step:g} {unit}, is the one stated above the data")
 
+        self.time = list(self.clock) if named or self.options.dt is None else []
+        free = self._without_settings(survey, free)
         self.data = asked or self._default_columns(survey, free, found.not_data, list(self.clock))
         if expected:
             asked = self._in_order(survey, expected, asked, [j for j in free if j not in found.not_data])
+        self.fills, numeric = self._find_fills(survey), self.data
+        kinds = {} if asked else self._leave_out_other_kinds(survey)
         self._choose_errors(survey, [j for j in free if j not in {*found.not_data, *self.driving}])
         read = [*self.data, *self.driving, *(j for j in self.error_bars if j is not None)]
-        self.warnings += survey.check(read)
+        self.left_out = sorted({*numeric} - {*read})
+        self.fills = {j: fill for j, fill in self.fills.items() if j in read}
+        self.notes += survey.notes
+        for kind in KINDS:
+            if alike := [j for j in self.left_out if kinds.get(j) == kind]:
+                self.notes.append(f"not fitted, as {kind}: {survey.listing(alike)}; --columns overrides that")
+        self.notes += [
+            f"{fill:g} fills much of column {quote(survey.names[j])}, far from its other values, so it means no value"
+            for j, fill in self.fills.items()
+        ]
+        self.warnings += survey.check(read, {*self.data})
         if len(self.data) > 1 and not (asked or options.tracks):
             self.warnings += [
                 f"column {quote(survey.names[j])} is mostly empty, and a drift is fitted only to rows that have "
@@ -116,13 +138,12 @@ class Selection:
             self.tracks_warning = None if asked else tracks_across(survey, self.data)
             self.warnings += [*filter(None, [self.tracks_warning]), *mixed_tracks(survey, free)]
 
-        self.time = list(self.clock) if named or self.options.dt is None else []
         self.guessed = bool(self.time and not named)
         self.by_fineness = self.guessed and found.by_fineness
         if self.guessed:
             self._check_found(survey, found)
         if not self.clock and (self.options.dt is None or options.sort):
-            raise SourceError(self._no_time(survey, asked, self.tracks))
+            raise SourceError(self._no_time(survey, asked, free))
         labelled = 0 in free and survey.kind(0) == "text" and numbers.is_text(survey.raw[0])
         self.witness = self.months.year if self.months else next(iter(self.clock), 0 if labelled else None)
 
@@ -214,8 +235,41 @@ class Selection:
             )
         return [self.months.width + 1] if self.months else asked, named
 
+    def _without_settings(self, survey: Survey, free: list[int]) -> list[int]:
+        """Rows with no time say nothing of the samples. Returns the columns that more than those rows fill."""
+        if not self.time or self.months:
+            return free
+        timeless = np.any([numbers.mask(survey.cells[j].is_null()) for j in self.time], axis=0)
+        if timeless.all() or not timeless.any():
+            return free
+        filled = [j for j in free if survey.kind(j) != "empty"]
+        survey.blank(timeless)
+        if settings := [j for j in filled if survey.kind(j) == "empty"]:
+            self.notes.append(f"not fitted, as only rows with no time fill it: {survey.listing(settings)}")
+        return [j for j in free if j not in settings]
+
+    def _find_fills(self, survey: Survey) -> dict[int, float]:
+        columns = [j for j in [*self.data, *self.driving] if survey.kind(j) == "numbers"]
+        if (given := self.options.fills) is None:
+            found = {j: fill_value(survey.values(j)) for j in columns}
+            fills = {j: fill for j, fill in found.items() if fill is not None and is_nines(fill)}
+        else:
+            fills = {j: given[str(j)] for j in columns if str(j) in given}
+        for j, fill in fills.items():
+            survey.take_out(j, fill)
+        return fills
+
+    def _leave_out_other_kinds(self, survey: Survey) -> dict[int, str | None]:
+        """Keeps the states, or for want of any the columns that come nearest. Returns what the others are."""
+        if self.options.tracks or self.options.increments or len(self.error_bars) == len(self.data):
+            return {}
+        kinds = {j: other_kind(survey.names[j], survey.values(j), self.tracks) for j in self.data}
+        best = max(kinds.values(), key=[*KINDS, None].index)
+        self.data = [j for j in self.data if kinds[j] == best]
+        return kinds
+
     def _choose_errors(self, survey: Survey, free: list[int]) -> None:
-        """Takes the plain error bars out of the state if the user wants that, and warns of all others."""
+        """Takes the plain error bars out of the state, uses them if the user wants that, and warns of all others."""
         options, names = self.options, survey.names
         if self.error_bars and len(self.error_bars) != len(self.data):
             raise SourceError(
@@ -228,6 +282,8 @@ class Selection:
         used: dict[int, int] = {}
         for column, state, plain in self._find_error_bars(survey, free):
             bar, of = quote(names[column]), quote(names[state])
+            if plain:
+                self.data = [j for j in self.data if j != column]
             if plain and options.errors:
                 used[state] = column
                 self.notes.append(f"column {bar} is taken for the errors of {of}; --errors overrides that")
@@ -237,10 +293,9 @@ class Selection:
                     f"column {bar} {'seems to' if plain else 'may'} hold the errors of {of}, but is "
                     + ("fitted as a state" if fitted else "not used")
                     + "; to use it as errors, name it in --errors"
-                    + ", or to keep it, in --columns" * fitted
+                    + ", or to fit it, in --columns" * (options.columns is None)
                 )
         if used:
-            self.data = [j for j in self.data if j not in used.values()]
             self.error_bars = [used.get(j) for j in self.data]
 
     def _find_error_bars(self, survey: Survey, free: list[int]) -> list[ErrorBar]:
@@ -292,10 +347,16 @@ class Selection:
             )
         self.warnings += filter(None, [found.doubt])
 
-    def _no_time(self, survey: Survey, asked: list[int], tracks: np.ndarray | None) -> str:
+    def _no_time(self, survey: Survey, asked: list[int], free: list[int]) -> str:
+        for j in [j for j in free if self.group is None and any(mixed_tracks(survey, [j]))]:
+            if clock := find_time(survey, [k for k in free if k != j], _track_numbers(survey, j)).parts:
+                return (
+                    f"column {quote(survey.names[j])} seems to tell several series apart, each with its own time "
+                    f"in {survey.listing(clock)}; to fit them, use fleet --group-by {shlex.quote(survey.names[j])}"
+                )
         if self.options.sort:
             return "--sort needs a time column; name it with --time"
-        if asked and (fitted := find_time(survey, asked, tracks).parts):
+        if asked and (fitted := find_time(survey, asked, self.tracks).parts):
             return (
                 f"column {quote(survey.names[min(fitted)])} looks like the time, but --columns names what is "
                 "fitted; take it out of --columns, or give the step between rows with --dt"
@@ -303,7 +364,7 @@ class Selection:
         if self.tracks_warning:
             return f"found no time column, so give the step with --dt; and {self.tracks_warning}"
         return (
-            f"found no time column among {listing(survey.names)}; "
+            f"found no time column among {survey.listing()}; "
             "give the step between rows with --dt, or name the column with --time"
         )
 
@@ -317,7 +378,7 @@ class Selection:
         data = [j for j in free if j not in not_data and survey.kind(j) == "numbers"]
         if not data:
             raise NoDataError(
-                f"found no column of numbers to fit among {listing(survey.names)}; name one with --columns"
+                f"found no column of numbers to fit among {survey.listing()}; name one with --columns"
             )
         empty = [survey.names[j] for j in free if survey.kind(j) == "empty" and survey.names[j] != str(j)]
         if empty and not (self.heading.noted_step and empty == [survey.names[0]]):

@@ -10,7 +10,8 @@ from streams.errors import SourceError
 from streams.series.clock import Clock
 from streams.series.plan import Plan
 from streams.series.rows import Rows
-from streams.tables.table import UNFINISHED, Event
+from streams.series.strays import Strays
+from streams.tables.table import SENT_AGAIN, UNFINISHED, Event
 
 _OUTAGE_STEPS = 20  # A jump that the filter takes for an outage.
 _RESENT_STEPS = 1000  # A feed that goes back further than this has restarted its clock.
@@ -36,6 +37,7 @@ class Series:
         behind: How many rows in a row have been earlier than the last one used.
         broken: Whether the feed has started afresh since the last row used.
         resending: Whether the feed is going through the same rows again.
+        strays: None in a position from an earlier release, whose rows must be read again as they were.
     """
 
     clock: Clock = field(default_factory=Clock)
@@ -46,20 +48,24 @@ class Series:
     behind: int = 0
     broken: bool = False
     resending: bool = False
+    strays: Strays | None = field(default_factory=Strays)
 
     def state(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Series":
-        return cls(**{**state, "clock": Clock(**state["clock"])})
+        strays = state.get("strays") and Strays(**state["strays"])
+        return cls(**{**state, "clock": Clock(**state["clock"]), "strays": strays})
 
     def interrupt(self, event: Event) -> None:
         if event is Event.GAP and self.count and not self.broken:
             self.count += _OUTAGE_STEPS
-        self.broken = True
+        self.broken, self.strays = True, self.strays or Strays()
 
     def push(self, rows: Rows, plan: Plan, strict: bool, dropped: Counter[str]) -> Samples:
+        if self.strays and len(rows.x) and rows.stamps is not None:
+            rows = self.strays.sift(rows, plan, self.clock.mean_move or plan.step or 0, not strict, dropped)
         x = rows.x
         if not len(x):
             return Samples(x, np.empty(0), np.empty(0))
@@ -95,7 +101,7 @@ class Series:
         if strict and not rows.unfinished:
             raise SourceError(_complaint(rows, steps, plan))
         keep, printed = self._sift(raw, rows.x, float(before), plan)
-        dropped[UNFINISHED if rows.unfinished else "out of order or sent again"] += int(np.sum(~keep))
+        dropped[UNFINISHED if rows.unfinished else SENT_AGAIN] += int(np.sum(~keep))
         return printed[keep], np.diff(printed[keep], prepend=before), keep
 
     def _sift(self, raw: np.ndarray, x: np.ndarray, last: float, plan: Plan) -> tuple[np.ndarray, np.ndarray]:

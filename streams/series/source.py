@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -69,6 +69,7 @@ class Source(IterableDataset[Any]):
         self._series, self._tally, self._dropped = Series(), Tally(), Counter[str]()
         self.progress: float | None = None
         self._paced_from: tuple[float, float] | None = None
+        self._last_chunk: tuple[Tally, np.ndarray, np.ndarray] | None = None  # with the tally before it
 
     def _prepare(self) -> bool:
         """Tries, for a moment, to get the first rows and set the plan. False if they are yet to come."""
@@ -99,20 +100,27 @@ class Source(IterableDataset[Any]):
         saved, options = self._saved_settings, self._options
         if saved is None or plan.agrees_with(saved):
             return plan
-        time = saved.get("--time")
+        time, heading = saved.get("--time"), plan.heading
+        names = [*heading.names, *heading.former_names]
+        options = replace(options, fills=saved.get("--missing", {}))
         if options.columns is None:
             options = replace(options, columns=saved.get("--columns"))
         if options.errors is True:
             options = replace(options, errors=saved.get("--errors") or False)
         if options.time is None and options.dt is None and time:
-            options = replace(options, time=[time] if time in plan.heading.names else time.split())
+            options = replace(options, time=[time] if time in names else time.split())
         if options.epoch is None and saved.get("--time-unit") == "s" and plan.time and plan.unit is None:
             middle = np.nanmedian(plan.survey.values(plan.time[0])[:4096])
             options = replace(options, epoch=epoch_unit(float(middle), None))
-        try:
-            return planned(options)
-        except SourceError:
-            return plan
+        with suppress(SourceError):
+            plan = planned(options)
+        if heading.former_names and not plan.agrees_with(saved):
+            present, heading.names, heading.units = (heading.names, heading.units), heading.former_names, []
+            with suppress(SourceError):
+                if (former := planned(options)).agrees_with(saved):
+                    return former
+            heading.names, heading.units = present
+        return plan
 
     def _await_plan(self) -> Plan:
         with blaming(self.address):
@@ -207,11 +215,19 @@ class Source(IterableDataset[Any]):
             end = start + self._due(t[start : start + self._options.chunk_size])
             if end > start:
                 parts = self._plan.split(x[start:end])
+                self._last_chunk = replace(self._tally), x[start:end], t[start:end]
                 self._tally.add(parts, t[start:end], self._series.clock.stride)
                 yield as_chunk(parts, t[start:end]), end
             elif not self._closed:
                 yield self._empty(), end
             start = end
+
+    def _take_back(self, count: int) -> None:
+        """Moves the position to before the last samples of the last chunk, for a run that ends without them."""
+        assert self._plan is not None and self._last_chunk is not None
+        self._tally, x, t = self._last_chunk
+        if count < len(t):
+            self._tally.add(self._plan.split(x[:-count]), t[:-count], self._series.clock.stride)
 
     def _due(self, t: np.ndarray) -> int:
         """How many of these samples ``speed`` lets through, after a short wait if none is due yet."""
@@ -240,7 +256,14 @@ class Source(IterableDataset[Any]):
     @staticmethod
     def _check_settings(saved: Mapping[str, Any], plan: Plan) -> None:
         # Older positions lack these.
-        saved = {"--inputs": None, "--errors": None, "--time-in": None, "--sort": False, **saved}
+        saved = {
+            "--inputs": None,
+            "--errors": None,
+            "--time-in": None,
+            "--sort": False,
+            "--missing": {},
+            **saved,
+        }
         for flag, value in plan.settings().items():
             if saved[flag] != value:
                 raise SourceError(

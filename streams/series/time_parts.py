@@ -11,6 +11,7 @@ from streams.series.order import steps
 from streams.tables import numbers
 from streams.times import units
 from streams.times.dates import MONTHS
+from streams.times.parts import SECONDS
 
 Parts = dict[int, str]  # Roles by column position, the largest part first.
 
@@ -47,6 +48,7 @@ _FIELDS |= dict.fromkeys(("doy", "dayofyear", "day year"), "yearday")
 _FIELDS |= dict.fromkeys(("weekday", "dayofweek", "day week", "dow"), "weekday")
 _DATES = (["year", "month", "day"], ["year", "yearday"], ["date"])
 _TIMES = (["clock", "milli"], ["hour", "minute", "second", "milli"], ["hhmm", "second"], ["hhmmss", "milli"])
+_OF_DAY = {role for roles in _TIMES for role in roles}
 
 
 class _Columns:
@@ -124,7 +126,7 @@ class _Columns:
                 called = role in _PATTERNS or re.fullmatch(_NAMES[role], name)
                 if j in parts or not called or not self.fits(j, role):
                     continue
-                if role == "date" and not self.is_date(j):
+                if (role == "date" and not self.is_date(j)) or not (sure or self.may_join(parts, j, role)):
                     continue
                 # After year, month and day, "hr" and "mm" are what one expects.
                 expected = (
@@ -136,6 +138,23 @@ class _Columns:
             else:
                 break
         return parts
+
+    def may_join(self, parts: Parts, j: int, role: str) -> bool:
+        """Whether a column behaves as a time of day does, and not as a duration that is named after its unit.
+
+        It orders the rows that the parts leave tied. Or else it is filled where they are, and stands beside
+        them or has a name that no amount has.
+        """
+        if not parts or role not in _OF_DAY:
+            return True
+        name, first = self.name(j), self.survey.cells[next(iter(parts))]
+        tied = np.mean(self.moves(parts) == 0) > 0.21 if len(first) > 1 else False
+        if tied and (role in _PATTERNS or self.refines(parts, j, role)):
+            return True
+        lacking = np.isnan(self.values(j)).sum() if role in _RANGES else self.survey.cells[j].null_count
+        beside = (j - 1 in parts or j + 1 in parts) and name not in ("hours", "hrs")
+        telling = name in _FIELDS or (role not in SECONDS and units.time_likeness(name) > 0)
+        return bool(lacking - first.null_count <= 0.11 * len(first) and (beside or telling))
 
     def is_date(self, j: int) -> bool:
         if self.survey.kind(j) == "numbers":

@@ -23,6 +23,13 @@ def called(text: str, names: Sequence[str]) -> list[int]:
     )
 
 
+def starting(text: str, names: Sequence[str]) -> list[int]:
+    """The columns whose names start with these words, or else with these letters if they are three or more."""
+    key = _loose(text)
+    rests = {j: name[len(key) :] for j, name in enumerate(map(_loose, names)) if key and name.startswith(key)}
+    return [j for j, rest in rests.items() if not rest[:1].isalnum()] or list(rests) * (len(key) > 2)
+
+
 def parts_of(text: str, names: Sequence[str]) -> list[int]:
     """The columns ``x_0``, ``x_1`` and so on, for ``x``."""
     return [j for j, name in enumerate(names) if re.fullmatch(re.escape(text) + r"_\d+", name)]

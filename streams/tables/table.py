@@ -15,6 +15,7 @@ MALFORMED = "malformed"
 UNFINISHED = "unfinished last line"
 COMMENTED = "commented out"
 FOOTER = "footer line"
+SENT_AGAIN = "out of order or sent again"
 
 # Column positions to read, each with its decimal mark if it may be read straight into floats.
 Wanted = Mapping[int, str | None]
@@ -68,6 +69,7 @@ class Heading:
         time_unit: The unit of ``step``, and of the results unless the user names one.
         not_data: The positions of columns that only label the rows, such as an index.
         aliases: Other names that the user may give, such as paths, each with its columns.
+        former_names: If earlier releases missed the ``units``, the names that they read and saved positions under.
     """
 
     format: str
@@ -86,6 +88,7 @@ class Heading:
     time_unit: str | None = None
     not_data: set[int] = field(default_factory=set)
     aliases: dict[str, list[int]] = field(default_factory=dict)
+    former_names: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         check_width(len(self.names))

@@ -85,6 +85,7 @@ def chunk(
         options: dict[str, Any] = {"time": positions(found, t)} if is_names(t) else {}
         if not options and not (t is None and stream.timed):
             options["dt"] = 1.0
+        options["fills"] = {}  # What is missing must not depend on the first chunk.
         if u is None and stream.inputs and set(stream.inputs) <= set(own):
             options["inputs"] = positions(found, stream.inputs)
         request = ([(column.name, column.cells.type) for column in found], options)
@@ -127,11 +128,10 @@ def _state(frame: Frame, options: dict[str, Any], stream: Stream) -> list[int]:
         return [names.index(name) for name in known]
     if len(own) == stream.dim:
         return own
-    found, driving = [], [j for j in own if names[j] in stream.inputs]
+    found, states, driving = [], [], [j for j in own if names[j] in stream.inputs]
     with suppress(SourceError):
-        found = Reading(
-            frame, **options | {"dt": None if "time" in options else 1.0, "inputs": driving}
-        ).plan.data
+        plan = Reading(frame, **options | {"dt": None if "time" in options else 1.0, "inputs": driving}).plan
+        found, states = [*plan.data, *plan.left_out], plan.data
     # A row or two cannot show that "t" is a clock, that "i" is no counter, or that an empty column will fill,
     # but the filter's dimension can.
     survey, named = _survey(frame), [*options.get("time", ()), *driving]
@@ -144,7 +144,7 @@ def _state(frame: Frame, options: dict[str, Any], stream: Stream) -> list[int]:
     # Beside dates, even a rising "age" or an "hour" may be meant as a state.
     dated = any(survey.kind(j) == "dates" for j in survey.cells)
     beside_dates = [j for j in own if j not in named and survey.kind(j) == "numbers"] if dated else []
-    for choice in (found, *timeless, beside_dates):
+    for choice in (found, *timeless, beside_dates, states):
         if len(choice) == stream.dim:
             return choice
     raise FrameError(

@@ -127,7 +127,7 @@ def _by_the_rules(
     Returns the table, the times as they were given, and whether the last row is the first sample.
     """
     from streams.formats.frames import Frame, beside_stand_in, columns_of, times_column
-    from streams.frames import for_frames
+    from streams.frames import for_frames, without_stray_times
 
     framed, labels = is_frame(table.x), table.labels
     found = columns_of(table.x) if framed else []
@@ -155,7 +155,7 @@ def _by_the_rules(
         dt=1.0 if stepped else None,
         time_in=labels.time_in,
     )
-    plan, values = reading.plan, reading.read(found)
+    plan, values = reading.plan, without_stray_times(reading.read(found))
     times, labels = _from_first(values, reading, labels)
     notes = tuple(for_frames(note) for note in plan.notes if not note.startswith(_NOT_TOLD))
     table = table._replace(t=times, labels=labels, notes=notes, warnings=reading.doubts)
@@ -184,8 +184,9 @@ def _reading(frame: "Frame", dim: int | None, **options: Any) -> "Reading":
     spare = [
         j for j in free - {*plan.time} if plan.survey.kind(j) == "numbers" and not frame.columns[j].is_index
     ]
-    if dim == len(plan.data) + len(added) + len(spare):
-        added += spare
+    added += next(
+        (more for more in (plan.left_out, spare) if dim == len(plan.data) + len(added) + len(more)), []
+    )
     if added and options["columns"] is None:
         return Reading(frame, **options | {"columns": sorted([*plan.data, *added])})
     return reading

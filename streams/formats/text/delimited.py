@@ -18,6 +18,7 @@ from streams.tables.numbers import MISSING
 from streams.tables.table import COMMENTED, MALFORMED, Table, Wanted
 
 _COMMENT = re.compile(b"\n" + dialect.COMMENT.pattern.encode())
+_INNER_SPACE = re.compile(rb" (?<=\d ) *[-+.\d]")
 _SPACES_ONLY = re.compile(rb"\n[ \t]+\n")
 
 
@@ -31,7 +32,8 @@ class Delimited:
     def parse(self, lines: Lines, wanted: Wanted, strict: bool) -> Table:
         data, columns = lines.data, None
         marked = any(mark in data for mark in dialect.COMMENT_MARKS)
-        if data and not (marked and _COMMENT.search(b"\n" + data)):
+        mixed = self.shape.bare and b" " in data and _INNER_SPACE.search(data)
+        if data and not (mixed or (marked and _COMMENT.search(b"\n" + data))):
             spaced = self.shape.delimiter == " "
             if not spaced and any(wanted.values()):
                 columns = self._by_arrow(lines, wanted)

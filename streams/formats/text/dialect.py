@@ -66,6 +66,8 @@ def find_delimiter(lines: Sequence[str], options: Options) -> str:
     if any(scores[mark] and _spaces_are_in_text(mark, body) for mark in "\t|"):
         scores[" "] = 0
     best = max(scores, key=lambda delimiter: round(scores[delimiter], 2))
+    if best == "\t" and _tabs_are_spaces(lines[first - 1] if first else "", lines[first:]):
+        return " "
     if best in (",", NO_DELIMITER) and scores[","]:
         return NO_DELIMITER if _commas_are_decimal(lines, options) else ","
     return best if scores[best] else NO_DELIMITER
@@ -106,6 +108,22 @@ def _spaces_are_in_text(mark: str, body: Sequence[str]) -> bool:
         if " " in cell and not is_value(cell) and is_value(cell.split()[0])
     )
     return max(joined.values(), default=0) < len(rows)
+
+
+def is_run_together(cell: str) -> bool:
+    """Whether the cell is several numbers with spaces between them."""
+    return " " in cell and not is_value(cell) and all(map(is_number, cell.split()))
+
+
+def _tabs_are_spaces(top: str, body: Sequence[str]) -> bool:
+    """Whether all rows have the same count of values, which tabs alone do not cut as the line on top says."""
+    spaced, tabbed = ([split(line, mark) for line in body] for mark in " \t")
+    if len(set(map(len, spaced))) > 1 or not all(is_value(cell) for row in spaced for cell in row[:200]):
+        return False
+    if any(is_run_together(cell) for row in tabbed for cell in row[:200]):
+        return True
+    padded = all("" in row[:-1] for row in tabbed) and all(split(top, "\t"))
+    return padded and any(len(split(top, mark)) == len(spaced[0]) for mark in " \t")
 
 
 def _commas_are_decimal(lines: Sequence[str], options: Options) -> bool:

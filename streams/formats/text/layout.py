@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 
 from streams.errors import MAX_COLUMNS, NoDataError, SourceError, check_width, quote
@@ -10,6 +10,7 @@ from streams.formats.text import dialect
 from streams.formats.text.dialect import is_content, is_value, split
 from streams.formats.text.shape import Shape
 from streams.options import Options
+from streams.tables.names import called
 from streams.tables.numbers import is_missing
 from streams.tables.table import Heading
 from streams.times import units
@@ -40,6 +41,9 @@ class Layout:
 
 def find_layout(lines: Sequence[str], options: Options, strict: bool) -> Layout:
     """Sniffs the first lines of a table."""
+    if options.header:  # One whose cells hold line breaks stands on the last of its lines.
+        filled = (i + 1 for i in range(options.header - 1, len(lines)) if lines[i])
+        options = replace(options, header=next(filled, options.header))
     try:
         layout = _sniff(lines, options, strict, is_content)
     except NoDataError:
@@ -94,8 +98,13 @@ def _sniff(lines: Sequence[str], options: Options, strict: bool, counts: Callabl
         above = {i: cells for i, cells in above.items() if i < start}
     names = [] if row is None else _names(lines[row], delimiter, width)
     named = row is not None
-    if options.header is None and row is None:
-        names = _commented_names(lines[:start], delimiter, width)
+    former = names if row is None or len(split(lines[row], delimiter)) >= min(width, 2) else [""] * width
+    stated: list[str] = []
+    if options.header is None and row is not None:
+        names, stated = _beside_a_comment(lines, row, delimiter, width) or (names, stated)
+    elif options.header is None:
+        names, stated = _commented_names(lines[:start], delimiter, width)
+        former = names if all(map(_is_unit, stated)) else stated
         if above and not names:
             names = _mismatched(above[max(above)], max(above), data, width, delimiter, strict)
             named = len(names) > width
@@ -109,7 +118,10 @@ def _sniff(lines: Sequence[str], options: Options, strict: bool, counts: Callabl
         else f"{dialect.DELIMITERS.get(delimiter, delimiter)}-separated text"
     )
     heading = Heading(kind, (names + [""] * width)[:width], named=named, place="line")
-    if row is not None and row + 1 in above:
+    if stated or (named and not any(former)):
+        heading.units, heading.former_names = stated, Heading(kind, (former + [""] * width)[:width]).names
+        heading.aliases = {name: [j] for j, name in enumerate(former) if name and not called(name, names)}
+    if row is not None and row + 1 in above and not stated:
         bracketed = [i for i in above if i > row and all(cell[:1] in "([" for cell in above[i])]
         heading.units = (above[min(bracketed, default=row + 1)] + [""] * width)[:width]
     if others := [i + 1 for i in above if i != row and above[i] != names]:
@@ -145,6 +157,9 @@ def _allow_for(shape: Shape, rows: Sequence[list[str]], names: list[str]) -> Non
     """Widens the shape to the labels, notes and unfinished years that these rows show."""
     firsts = [row[0] for row in rows if not is_missing(row[0], shape.missing)]
     shape.labelled = shape.width > 1 and 2 * sum(map(is_value, firsts)) <= len(firsts)
+    if shape.delimiter == "\t":
+        filled = {j for row in (names, *rows) for j, cell in enumerate(row) if cell}
+        shape.bare = filled <= set(shape.numeric) and not any(" " in cell for row in rows for cell in row)
     if shape.delimiter != " ":
         needed = shape.numeric[-1] + 1
         notes = len(names) > needed and all(map(_NOTE.fullmatch, names[needed:]))
@@ -235,6 +250,8 @@ def _is_counted_header(rows: Sequence[list[str]]) -> bool:
 def _names(line: str, delimiter: str, width: int) -> list[str]:
     line = re.sub(r"^\s*(#! FIELDS|#+|%+|//)", "", line)
     names = split(line.lstrip(" "), delimiter)
+    if delimiter == "\t" and len(names) != width and len(line.split()) == width:
+        return line.split() if len(names) > 1 or _names_a_time(line.split()) else names
     if delimiter == " " and len(names) > width:
         # Names such as "Time (s)" or "Bead position" hold spaces themselves.
         for pattern in (r"\s+(?![\s(\[])", r"\s\s+|\t"):
@@ -249,12 +266,16 @@ def _header_row(
     """The line of names, among a title, group names and units."""
     asked = {word for given in (options.columns, options.time) for word in units.words(str(given or ""))}
     fitting: list[int] = []
-    for i in sorted(above, reverse=True)[:4]:
+    for i in sorted(above, reverse=True)[:_SNIFF_LINES]:
         if len(above[i]) < width or len(trimmed(above[i])) > fields or (fitting and fitting[-1] != i + 1):
             if fitting or (strict and len(trimmed(above[i])) > 1 and not all(map(_is_unit, above[i]))):
                 break
         else:
             fitting.append(i)
+    # Rows of settings may stand between the names and the data. Those above the names are mostly pairs.
+    near = sorted(above)[-4:]
+    timed = [i for i in fitting if _names_a_time(above[i])]
+    fitting = [i for i in fitting if i in near or (width > 2 and timed == [i] == fitting[-1:])]
 
     def merit(i: int) -> tuple[float, ...]:
         cells = above[i][:width]
@@ -262,7 +283,7 @@ def _header_row(
             not any(map(is_value, cells)),
             len(set(filter(None, cells))) - sum(map(_is_unit, filter(None, cells))) / 2,
             len({word for said in map(units.words, cells) if set(said) <= asked for word in said}),
-            any(units.time_likeness(cell) > 1 and not _is_unit(cell) for cell in cells),
+            _names_a_time(cells),
         )
 
     return max(fitting, key=merit, default=None)
@@ -272,8 +293,8 @@ def _is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell) or (units.time_unit(cell) and cell not in ("y", "d")))
 
 
-def _commented_names(lines: Sequence[str], delimiter: str, width: int) -> list[str]:
-    """Names from PLUMED's FIELDS line, GROMACS's labels, or a last comment such as NumPy writes."""
+def _commented_names(lines: Sequence[str], delimiter: str, width: int) -> tuple[list[str], list[str]]:
+    """Names from PLUMED's FIELDS line, GROMACS's labels, or a last comment such as NumPy writes; and any units."""
     comments = [line.strip() for line in lines if line.strip() and not is_content(line)]
     for line in comments:
         if line.startswith("#! FIELDS"):
@@ -281,19 +302,47 @@ def _commented_names(lines: Sequence[str], delimiter: str, width: int) -> list[s
                 raise SourceError(
                     f"the FIELDS line names {len(names)} columns, but rows have {width}; mend it"
                 )
-            return names
+            return names, []
     labels = dict(
         re.findall(r'^@\s*(xaxis|yaxis|s\d+)\s+(?:label|legend)\s+"(.*)"', "\n".join(comments), re.M)
     )
     if labels:
         fallback = labels.get("yaxis", "") if width == 2 else ""
-        return [labels.get("xaxis", ""), *(labels.get(f"s{j}", fallback) for j in range(width - 1))]
-    for line in reversed(comments[-2:]):
-        for mark in (delimiter, " " if width > 1 else delimiter, ","):
-            names = trimmed(_names(line, mark, width))
-            if len(names) == width and not any(map(is_value, names)) and not all(map(_is_unit, names)):
-                return names if width > 1 or " " not in names[0] else []
-    return []
+        return [labels.get("xaxis", ""), *(labels.get(f"s{j}", fallback) for j in range(width - 1))], []
+    fitting = [cells for line in comments[-2:] if (cells := _words_above(line, delimiter, width))]
+    stated = fitting.pop() if len(fitting) == 2 and _are_units(fitting[1], fitting[0]) else []
+    names = next((cells for cells in reversed(fitting) if not all(map(_is_unit, cells))), [])
+    return (names, stated) if names and (width > 1 or " " not in names[0]) else ([], [])
+
+
+def _words_above(line: str, delimiter: str, width: int) -> list[str]:
+    """The cells of a line, if it has a word for each column."""
+    splits = (
+        trimmed(_names(line, mark, width)) for mark in (delimiter, " " if width > 1 else delimiter, ",")
+    )
+    return next((cells for cells in splits if len(cells) == width and not any(map(is_value, cells))), [])
+
+
+def _beside_a_comment(
+    lines: Sequence[str], row: int, delimiter: str, width: int
+) -> tuple[list[str], list[str]] | None:
+    """The names and the units, if one of the two is on this line and the other in a comment next to it."""
+    for pair in (lines[row : row + 2], lines[max(row - 1, 0) : row + 1]):
+        if len(pair) == 2 and not all(map(is_content, pair)):
+            names, stated = (_words_above(line, delimiter, width) for line in pair)
+            if stated and _names_a_time(names) and _are_units(stated, names):
+                return names, stated
+    return None
+
+
+def _are_units(cells: list[str], above: list[str]) -> bool:
+    """Whether a line holds the units of the one above it. Some, such as "psu", are not known to be any."""
+    known, timed = sum(map(_is_unit, cells)), _names_a_time(above) and not _names_a_time(cells)
+    return known == len(cells) or (3 * known >= len(cells) and known + timed > sum(map(_is_unit, above)) + 1)
+
+
+def _names_a_time(cells: list[str]) -> bool:
+    return any(units.time_likeness(cell) > 1 and not _is_unit(cell) for cell in cells)
 
 
 def _mismatched(

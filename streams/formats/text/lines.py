@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from streams.errors import MAX_LINE_BYTES, SourceError
+from streams.formats.text.quotes import unwrapped
 from streams.tables.table import Event
 
 PIECE_BYTES = MAX_LINE_BYTES  # So only a line that spans pieces can be too long.
@@ -89,6 +90,26 @@ class Splitter:
         self._decoder = codecs.getincrementaldecoder(self._wide)("replace") if self._wide else None
 
     def split(self, pieces: Iterable[bytes | Event]) -> Iterator[Lines | Event]:
+        """A block that ends inside a quoted cell is joined to the next."""
+        held: Lines | None = None
+        for block in self._split(pieces):
+            if held and block is not Event.IDLE:
+                if isinstance(block, Lines) and _continues(held, block):
+                    block = held._replace(data=held.data + block.data, size=held.size + block.size)
+                else:
+                    yield held
+                held = None
+            if isinstance(block, Lines) and not block.unfinished:
+                data, is_open = unwrapped(block.data)
+                block = block._replace(data=data)
+                if is_open:
+                    held = block
+                    continue
+            yield block
+        if held:
+            yield held
+
+    def _split(self, pieces: Iterable[bytes | Event]) -> Iterator[Lines | Event]:
         for piece in pieces:
             if isinstance(piece, bytes):
                 yield from self._add(self._decoder.decode(piece).encode() if self._decoder else piece)
@@ -154,6 +175,12 @@ class Splitter:
             raw = b"".join(s if _is_utf8(s) else s.decode("cp1252", "replace").encode() for s in lines)
             guessed = True
         return raw.replace(codecs.BOM_UTF8, b""), guessed
+
+
+def _continues(held: Lines, block: Lines) -> bool:
+    """Whether the block may hold the rest of an open cell. A last line with no end must be that rest."""
+    data = held.data + block.data
+    return not block.lost and (not block.unfinished or unwrapped(data)[0] != data)
 
 
 def _is_utf8(data: bytes) -> bool:

@@ -58,7 +58,7 @@ class Text:
 
     def _sniff(self, head: Sequence[Lines], options: Options, rest: Iterable[Lines] | None) -> None:
         lines = [line for block in head for line in block.texts()]
-        if self._strict and any("\0" in line for line in lines[:100]):
+        if self._strict and 10 * sum("\0" in line for line in lines[:100]) > len(lines[:100]):
             raise SourceError(
                 "this is not text, nor a known binary format; save it as CSV, Parquet, HDF5, .npy or .xlsx"
             )

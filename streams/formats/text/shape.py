@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from streams.formats.text.dialect import COMMENT, is_content, is_value, split
+from streams.formats.text.dialect import COMMENT, is_content, is_run_together, is_value, split
 from streams.tables.numbers import is_missing
 
 
@@ -20,6 +20,7 @@ class Shape:
         most: How many cells a row may fill. Those beyond the columns are notes too.
         labelled: Whether the first column holds text, which may begin as a comment does.
         yearly: Whether a row is a year, so that the last one may stop short of December.
+        bare: Whether tabs separate numbers and nothing else, so that any white space may do so too.
         missing: The user's own spellings of a missing value.
     """
 
@@ -31,13 +32,17 @@ class Shape:
     most: int
     labelled: bool = False
     yearly: bool = False
+    bare: bool = False
     missing: Sequence[str] = ()
 
     def cells(self, line: str) -> list[str]:
         """The cells of a line. Spaces stand in for tabs if only they give a row of numbers."""
         cells = split(line, self.delimiter)
-        if self.delimiter == "\t" and not self.fits(cells):
+        if self.delimiter == "\t" and (not self.fits(cells) or any(map(is_run_together, cells))):
             spaced = split(line, " ")
+            if self.bare and len(spaced) == len(self.numeric):
+                placed = dict(zip(self.numeric, spaced, strict=True))
+                spaced = [placed.get(j, "") for j in range(self.width)]
             if len(spaced) == self.width and self._holds_values(spaced, self.numeric):
                 return spaced
         return cells

@@ -1,5 +1,3 @@
-import io
-import json
 import os
 import signal
 import threading
@@ -26,19 +24,6 @@ def pipe(monkeypatch):
         for thread in threading.enumerate():
             if thread.name == "streams feed":
                 thread.join(5)
-
-
-@pytest.fixture
-def piped(monkeypatch):
-    def read(text, state=None, **options):
-        monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
-        source = streams.open("-", **options)
-        if state:
-            source.load_state_dict(json.loads(json.dumps(state, allow_nan=False)))
-        x, t = gather(source)
-        return x.ravel().tolist(), t.tolist(), source
-
-    return read
 
 
 def test_rows_come_as_they_are_written_and_idle_time_gives_empty_chunks(pipe):

@@ -163,7 +163,7 @@ def opened(folder, names, *columns, **options):
 def test_a_plain_error_bar_is_used_or_else_warned_of(tmp_path, names):
     x, errors = measured(np.random.default_rng(0), 600)
     source = opened(tmp_path, names, x, errors)
-    assert (source.dim, len(next(iter(source)))) == (2, 2)
+    assert (source.dim, len(next(iter(source)))) == (1, 2)
     assert "--errors" in source.report.warnings[0]
     for used in (source.with_errors(), opened(tmp_path, names, x, errors, errors=True)):
         np.testing.assert_array_equal(np.hstack(joined(used)[::3]), np.c_[x, errors])
@@ -207,7 +207,7 @@ def positive_states(rng, n):
 @pytest.mark.parametrize("named", [True, False])
 def test_a_real_state_is_never_taken_for_errors(tmp_path, named):
     for names, *columns in positive_states(np.random.default_rng(0), 800):
-        assert opened(tmp_path, named and names, *columns, errors=True).dim == 2, names
+        assert opened(tmp_path, named and names, *columns, errors=True).errors == (), names
 
 
 def test_a_feed_waits_for_a_key_that_its_first_lines_lack(tmp_path):

@@ -38,6 +38,7 @@ def test_it_resumes(cli, write, monkeypatch):
         return result.json["source"]["columns"], result.json["source"]["time_unit"]
 
     with monkeypatch.context() as older:
+        older.setattr("streams.series.selection.other_kind", lambda *_: None)
         write(200, older)
         before = cli(*RUN)
         write(300, older)

@@ -31,10 +31,12 @@ def test_one_number_serves_every_value_and_bad_errors_are_refused():
             frames.read(X, dt=1, errors=errors)
 
 
-def test_an_error_bar_that_is_not_asked_for_or_that_the_model_needs_is_a_state():
-    for table in (frames.read(FRAME), frames.read(FRAME, errors=True, dim=2)):
-        assert (table.x.shape, table.errors) == ((60, 2), None)
-        assert "name it in errors=" in table.warnings[0]
+def test_an_error_bar_is_a_state_only_if_the_model_needs_it():
+    table = frames.read(FRAME)
+    assert (table.x.shape, table.errors) == ((60, 1), None)
+    assert "name it in errors=" in table.warnings[0]
+    table = frames.read(FRAME, errors=True, dim=2)
+    assert (table.x.shape, table.errors) == ((60, 2), None)
 
 
 def test_inputs_count_on_dates_that_the_state_lacks():

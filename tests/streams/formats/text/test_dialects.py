@@ -150,7 +150,7 @@ def test_other_code_page(tmp_path):
         ("0,1.5\n1,2.5\n2,0.5\n3,1.5\n", {}, "--dt"),
         (CLEAN, {"columns": "z"}, "t, x, y"),
         (CLEAN.replace("y", "x"), {"columns": "x"}, "a position instead"),
-        ('"t\n(s)",x,y\n' + BODY, {}, "leaves a quote open"),
+        ('"t (s),x,y\n' + BODY, {}, "leaves a quote open"),
         (CLEAN, {"columns": "x,x"}, "twice"),
         (CLEAN, {"columns": "t", "time": "t"}, "cannot also be fitted"),
         (CLEAN, {"time": "t", "dt": 1}, "only one"),
