@@ -198,30 +198,38 @@ def _consume(
 ) -> tuple[Any, ...] | None:
     """Feed the filter. A last line that may be half-written is returned, to be kept out of the checkpoint."""
     feeder = Feeder(filt, _ROWS_BETWEEN_ALARM_CHECKS if alarms else math.inf, watcher.update)
-    mid_chunk = False
+    start = due = _rows_taken(filt)
     try:
         for chunk in source:
+            due += 0 if source.provisional else len(chunk.t)
             if forecast is not None:
                 forecast.see(chunk.x, chunk.t)
             if source.provisional and len(chunk.t):
                 return chunk
-            mid_chunk = True
             for estimate in feeder.feed(*chunk):
                 watcher.see(estimate)
-            mid_chunk = False
             if watcher.failure is not None:
                 raise watcher.failure
             if checkpoint is not None:
                 checkpoint.tick(len(chunk.t))
             if signals.received is not None:
                 break
-    except Exception:
-        # The source's position is that of whole chunks, so a filter that took part of one is not saved.
-        if checkpoint is not None and not mid_chunk and filt.estimate().samples:
+    except BaseException as error:
+        taken = _rows_taken(filt)
+        # Any other error finds the filter whole, as it plans an update before it changes anything.
+        torn = taken < due and isinstance(error, KeyboardInterrupt | MemoryError)
+        if checkpoint is not None and taken > start and not torn:
+            if taken < due:
+                source._take_back(due - taken)
             with suppress(ValueError):
                 checkpoint.save()
         raise
     return None
+
+
+def _rows_taken(filt: Any) -> int:
+    clock = filt._groups()[0].clock
+    return int(clock.samples + clock.skipped)
 
 
 def _present(

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -58,6 +59,25 @@ def test_a_signal_saves_and_reports(cli, ou_csv, uninterrupted, monkeypatch, num
     resumed = cli("run", ou_csv, *SAVING)
     assert 0 < samples < 20_001 and f"at {samples:,} samples" in resumed.err
     assert numbers(resumed.json) == uninterrupted
+
+
+@pytest.mark.parametrize(("failing", "error"), [("update", ValueError), ("estimate", RuntimeError)])
+def test_an_error_in_the_middle_of_a_chunk_saves_the_rows_before_it(
+    cli, ou_csv, uninterrupted, monkeypatch, failing, error
+):
+    usual = getattr(enkbf.EnKBF, failing)
+
+    def fail(filt, *arguments):
+        if filt._groups()[0].clock.samples > 15_000:
+            raise error("broken")
+        return usual(filt, *arguments)
+
+    with monkeypatch.context() as patch, suppress(RuntimeError):
+        patch.setattr(enkbf.EnKBF, failing, fail)
+        assert cli("run", ou_csv, *SAVING).code
+    resumed = cli("run", ou_csv, *SAVING)
+    assert "at 15," in resumed.err and numbers(resumed.json) == uninterrupted
+    assert resumed.json["source"]["rows"] == 20_001
 
 
 def test_under_nohup_a_hang_up_stays_ignored(hang_up):
