@@ -16,6 +16,7 @@ MALFORMED = "malformed"
 UNFINISHED = "unfinished last line"
 COMMENTED = "commented out"
 FOOTER = "footer line"
+SENT_AGAIN = "out of order or sent again"
 
 # Column positions to read, each with its decimal mark if it may be read straight into floats.
 Wanted = Mapping[int, str | None]
@@ -85,6 +86,7 @@ class Heading:
         tracks: The position of the column that the file declares to tell its tracks apart.
         channels: By position, the clocks of columns that each have their own.
         same_times: The positions of columns that must hold the same times as ``clock``.
+        former_names: If earlier releases missed the ``units``, the names that they read and saved positions under.
     """
 
     format: str
@@ -107,6 +109,7 @@ class Heading:
     tracks: int | None = None
     channels: dict[int, Channel] = field(default_factory=dict)
     same_times: list[int] = field(default_factory=list)
+    former_names: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         check_width(len(self.names))
