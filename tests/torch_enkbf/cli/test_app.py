@@ -43,7 +43,7 @@ assert not {"torch", "numpy", "pyarrow", "matplotlib", "tensorboard", "streams"}
         ("run ou.csv --method auto:1", "delayed"),
         ("run ou.csv --model poly", "poly:DEGREE"),
         ("run ou.csv --model random:100000000", "limit"),
-        ("run ou.csv --model poly:9999", "limit"),
+        ("run ou.csv --model poly:9999", "at most 100"),
         ("run ou.csv --model absent.py:m", "absent.py"),
         ("run ou.csv --diffusion 1,2;3", "--diffusion"),
         ("run ou.csv --diffusion -1", "diffusion"),
