@@ -29,7 +29,8 @@ from torch_enkbf.filters.timed_cycles import TimedCycles
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import strided
-from torch_enkbf.numerics.state import map_tensors, shallow
+from torch_enkbf.numerics.memory import check_room
+from torch_enkbf.numerics.state import map_tensors, shallow, size_of
 from torch_enkbf.results.estimate import Estimate, EstimateWarning
 from torch_enkbf.results.messages import warnings_of
 from torch_enkbf.sums.diagnosis import Diagnosis
@@ -181,6 +182,8 @@ class Filter(EagerModule):
     def reset(self) -> None:
         """Forget all data. The model's own weights stay as they are."""
         batch = self._batch or 1
+        if batch > 1:
+            check_room(batch * size_of(self._empty(1)), f"a batch of {batch:,} streams", "use a smaller one")
         # An alarm restarts one stream's detector, so those streams never share a group.
         sizes = [1] * batch if self._streams_apart or self._feeder.detector else [batch]
         with torch.inference_mode(False):

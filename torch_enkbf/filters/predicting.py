@@ -19,6 +19,7 @@ from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.following import Predictors
 from torch_enkbf.filters.given import Given
 from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.numerics.memory import check_room
 from torch_enkbf.numerics.state import take_streams
 from torch_enkbf.predictions.fitted import Fitted, remembered_rows
 from torch_enkbf.predictions.prediction import Prediction
@@ -209,10 +210,9 @@ class Predicting(Filter):
             ``(paths, points, d)``: the samples after ``horizon / points``, twice that, and so on to ``horizon``.
         """
         horizon = validate.positive("horizon", self.labels.count(horizon)[0])
-        shape, seed = (
-            (validate.whole("paths", paths), validate.whole("points", points)),
-            validate.whole("seed", seed, least=0),
-        )
+        shape = validate.whole("paths", paths), validate.whole("points", points)
+        seed, size = validate.whole("seed", seed, least=0), (self._batch or 1) * math.prod(shape) * self.dim
+        check_room(size, f"{paths:,} paths of {points:,} points", "draw fewer at a time")
         futures = np.stack(self._futures(horizon, shape, u, seed))
         return self._output(torch.from_numpy(futures).to(self._device))
 

@@ -6,6 +6,7 @@ from torch_enkbf.data import validate
 from torch_enkbf.methods.base import Method, Scheme
 from torch_enkbf.models.base import Model
 from torch_enkbf.noise import Basis, Shape
+from torch_enkbf.numerics.memory import check_room
 from torch_enkbf.updates.prior import Prior
 from torch_enkbf.updates.rule import Setting
 
@@ -35,13 +36,15 @@ def checked_setting(
             f"a nonlinear model needs a prior for every parameter; give a dict with the keys {model.names}, and a "
             "wide Normal for each that Forced has added"
         )
+    members = validate.whole("members", members, least=2)
+    check_room(members * len(model.names), f"{members:,} members", "use fewer")
     return Setting(
         model,
         method,
         None if prior is None else checked_prior,
         None if diffusion is None else validate.covariance("diffusion", diffusion, model.dim).detach().cpu(),
         None if half_life is None else validate.positive("half_life", half_life),
-        validate.whole("members", members, least=2),
+        members,
         noise,
     )
 

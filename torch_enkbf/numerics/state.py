@@ -60,6 +60,13 @@ def carries_gradient(state: State | dict[str, Any]) -> bool:
     return False
 
 
+def size_of(state: State | dict[str, Any]) -> int:
+    """Return the number of values in its tensors."""
+    values = state.values() if isinstance(state, dict) else vars(state).values()
+    parts = (value for value in values if isinstance(value, Tensor | State | dict))
+    return sum(part.numel() if isinstance(part, Tensor) else size_of(part) for part in parts)
+
+
 def take_streams(state: AnyState, streams: Tensor | slice) -> AnyState:
     """Return the state of some of the streams."""
     return map_tensors(state, lambda value: value[streams])

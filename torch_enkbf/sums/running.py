@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.numerics.arrays import array
+from torch_enkbf.numerics.memory import check_room
 from torch_enkbf.numerics.state import State, zeros
 from torch_enkbf.sums.layout import Layout
 
@@ -131,6 +132,7 @@ class Sums:
                 f"limit is {_MOST_BYTES / 1e9:g} GB; use fewer, or a method with one scale such as Subsampled "
                 "(--method subsampled:STEP)"
             )
+        check_room(2 * size // 8, f"work on the sums of the model's {layout.width:,} features", "use fewer")
 
     def empty(self, like: Tensor) -> Totals:
         """Return the state of ``len(like)`` streams without data."""

@@ -67,3 +67,11 @@ def test_sums_that_were_saved_with_more_segments_carry_on_and_merge(monkeypatch)
     np.testing.assert_allclose(resumed.estimate(warn=False).mean, expected, atol=1e-6)
     new.merge(resumed)
     np.testing.assert_allclose(new.estimate(warn=False).mean[1:], expected[1:], atol=1e-6)
+
+
+@pytest.mark.parametrize("named", ["batch", "members", "paths"])
+def test_what_no_machine_could_hold_is_refused_by_name(named):
+    sizes = {"batch": None, "members": 64, "paths": 1} | {named: 10**14}
+    paths = sizes.pop("paths")
+    with pytest.raises(ValueError, match=f"{named}.* would need .* GB"):
+        enkbf.EnKBF(OrnsteinUhlenbeck(), dt=1.0, **sizes).forecast(1.0, paths)
