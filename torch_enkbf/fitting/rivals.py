@@ -160,14 +160,15 @@ def _stride(trial: Trial, other: Trial) -> int:
 
 
 def _may_be_noise(trial: Trial) -> bool:
-    """Whether beside its main mode it has one that is over within a step, or an oscillation that hardly lasts."""
+    """Whether beside a main mode that relaxes, one is over within a step, or is an oscillation that hardly lasts."""
     modes = trial.estimate.modes
-    damped = any(
+    if not trial.is_modes or len(modes) < 2 or (modes[0].period and (modes[0].share or 0) > 0.5):
+        return False
+    return trial.is_brief(modes[-1]) or any(
         mode.rate.mean > min(_LIMITS.no_swing / mode.period.mean, _LIMITS.few_steps / trial.step)
         for mode in modes
         if mode.period
     )
-    return trial.is_modes and len(modes) > 1 and (damped or trial.is_brief(modes[-1]))
 
 
 def _ties(search: Search, judge: Judge, best: Trial, modes: Trial) -> dict[str, Trial]:

@@ -105,6 +105,11 @@ def test_seattle_has_a_year_and_weather_that_lasts_days(cli, real_data):
     assert found["status"] == "settled"
 
 
+def test_el_nino_is_an_oscillation_and_no_sensors_noise(cli, real_data):
+    main = cli("fit", real_data / "nina34.data", "--json").json["modes"][0]
+    assert 24 < main["period"]["mean"] < 84
+
+
 @pytest.mark.long
 def test_a_bill_rate_gets_no_half_life_and_no_level(cli, real_data):
     found = cli("fit", real_data / "fred_DTB3.csv", "--json").json
