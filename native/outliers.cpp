@@ -18,7 +18,7 @@ using LimitFields = std::tuple<Index, Index, Index, double, double, double, doub
 
 // The fields of `Column` in data/outliers.py.
 struct Column {
-    double latest, good, time, held, size, driven;
+    double latest, good, time, held, size, driven, excused;
     double peak, impossible, start, step;
     double cells, centre, scatter, limit;
     double count, squares, largest, value, row, ordinary;
@@ -34,7 +34,11 @@ struct Column {
         if (leaps && !(count > 0 && (x == value || before == value))) impossible += 1;
         if (held > 0) {
             const double distance = std::abs(x - good), reach = limit + steps * std::exp(centre);
-            if (2 * change > limit && distance < std::min(reach, std::abs(before - good) / limits.nearer)) {
+            const bool returns =
+                2 * change > limit && distance < std::min(reach, std::abs(before - good) / limits.nearer);
+            if (excused > 0 && change > 0 && (driven > 0 || !returns)) {
+                impossible = limits.loud, mark = STAYED;
+            } else if (returns) {
                 count += held, squares += size * size + change * change;
                 if (size > largest) largest = size, value = before, row = place - 1;
                 mark = RETURNED;
@@ -43,10 +47,8 @@ struct Column {
             } else {
                 return held += 1, HELD;
             }
-        } else if (leaps && driven > 0) {
-            impossible = limits.loud, size = change;
         } else if (leaps) {
-            return held = 1, size = change, HELD;
+            return held = 1, size = change, excused = driven, driven = 0, HELD;
         }
         good = x, time = now, held = 0, driven = std::max(driven - 1, 0.0);
         return mark;

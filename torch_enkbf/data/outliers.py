@@ -55,7 +55,8 @@ class Column(NamedTuple):
     Attributes:
         good: The last good value, at that ``time``.
         held: The number of values that are held; ``size`` is the step to the first.
-        driven: For so many values an input's leap explains any step.
+        driven: For so many values an input's leap explains any step. One that it has ``excused`` is held only for as
+            long as the value stays the same, and is bad only if the stream then returns by itself.
         peak: The cell's largest ordinary step so far; ``impossible`` counts those past the limit.
         start: The time at which the cell began; ``step`` is that between the last one's rows.
         centre: The mean of the peaks' logarithms over that many ``cells``; ``scatter`` is their variance.
@@ -69,6 +70,7 @@ class Column(NamedTuple):
     held: Any
     size: Any
     driven: Any
+    excused: Any
     peak: Any
     impossible: Any
     start: Any

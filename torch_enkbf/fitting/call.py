@@ -13,7 +13,7 @@ from torch_enkbf.data import frames, validate
 from torch_enkbf.data.labels import Labels
 from torch_enkbf.filters.modes import Modes
 from torch_enkbf.filters.recipe import FILTER_FIELDS, Recipe
-from torch_enkbf.fitting.cleaning import cleaned
+from torch_enkbf.fitting.cleaning import cleaned, input_doubts, without_far_codes
 from torch_enkbf.fitting.judge import Judge
 from torch_enkbf.fitting.likeliest import likeliest, plain
 from torch_enkbf.fitting.matching import checked_inputs, matched, reopened, takes_errors
@@ -30,7 +30,7 @@ from torch_enkbf.models.base import Model
 from torch_enkbf.models.forced import UNSAID, interpolation_of
 from torch_enkbf.models.forcing import Cycles, Forcing
 from torch_enkbf.models.written import as_model
-from torch_enkbf.results.estimate import EstimateWarning
+from torch_enkbf.results.estimate import Estimate, EstimateWarning
 from torch_enkbf.state_space.equations import Equations
 from torch_enkbf.sums.diagnosis import UNSETTLED
 
@@ -192,18 +192,17 @@ def fitted(
     if unchecked:
         options = {name: value for name, value in recipe.options.items() if name != "innovation"}
         start = replace(recipe, method=None, options=options)
-    search, own_equations = Search(record, labels, tell), isinstance(recipe.model, Equations)
+    cleans, own_equations = recipe.outliers != "keep", isinstance(recipe.model, Equations)
+    clean = without_far_codes(record) if cleans else None
+    search = Search(clean or record, labels, tell)
     first = None if own_equations else _with_samples(search.run(plain(start)))
-    # An angle that flickers about the place where it wraps has no bad values.
-    wraps = first and (
-        first.filter.needs.circle or any(each.kind == "angle" for each in first.estimate.advice)
-    )
-    if clean := None if wraps or recipe.outliers == "keep" else cleaned(record):
-        search = Search(clean, labels, tell)
+    # An angle that flickers about the place where it wraps has no spikes.
+    if cleans and not (first and first.wraps) and (cleaner := cleaned(record, clean)):
+        clean, search = cleaner, Search(cleaner, labels, tell)
+    doubts = input_doubts(record, recipe.inputs) if cleans else ()
     if own_equations:  # there is no model to search for
         last = _with_samples(search.run(recipe))
-        doubt = unit_doubt(last.filter.equations, last.estimate)
-        estimate = amended(last.estimate, notes=(*doubt, *last.estimate._diagnoses[0].notes))
+        estimate = _warning_of(last.estimate, *doubts, *unit_doubt(last.filter.equations, last.estimate))
         steps += [*equations_step(labels), *cleaning_step(clean)]
         return result_of(estimate, last.filter, recipe, tuple(steps), clean.bad if clean else None)
     choice = likeliest(search, Judge(clean or record), start)
@@ -224,7 +223,12 @@ def fitted(
         kept = {"status": UNSETTLED, "message": estimate.message, "advice": estimate.advice}
         estimate = amended(last.estimate, **kept) if failed else last.estimate
     estimate = with_period_errors(estimate, last.recipe, float(last.filter._groups()[0].clock.start or 0.0))
+    estimate = _warning_of(estimate, *doubts)
     return result_of(estimate, last.filter, last.recipe, tuple(steps), clean.bad if clean else None)
+
+
+def _warning_of(estimate: Estimate, *doubts: str) -> Estimate:
+    return amended(estimate, notes=(*doubts, *estimate._diagnoses[0].notes)) if doubts else estimate
 
 
 def without_copies(

@@ -72,6 +72,11 @@ class Trial(NamedTuple):
         return any(advice == UNEVEN for advice in self.estimate.advice)
 
     @property
+    def wraps(self) -> bool:
+        """Whether the series is an angle, or seems to be one."""
+        return bool(self.filter.needs.circle) or any(each.kind == "angle" for each in self.estimate.advice)
+
+    @property
     def is_curved(self) -> bool:
         return self.recipe.kind == "poly" and has_top_degree(self.recipe, self.estimate)
 

@@ -143,6 +143,13 @@ def test_real_extremes_are_no_bad_values(kind):
     assert np.mean([finds_bad_values(found[path]) for path in range(len(x))]) <= 0.1
 
 
+@pytest.mark.parametrize("rows", [[1000], [1001], [1001, 1002]])
+def test_a_bad_value_beside_an_inputs_switch_is_found_and_so_are_later_ones(rows):
+    u = (np.arange(COUNT) >= 1000).astype(float)
+    forced = enkbf.EnKBF(models.Forced(models.OrnsteinUhlenbeck(), inputs=["u"]), dt=DT)
+    assert f"{len(rows) + 1} bad values" in forced(spoiled(rows=[*rows, 1500]), u=u).message
+
+
 def test_a_leap_that_an_input_explains_is_no_bad_value():
     u = np.zeros(COUNT)
     u[[1000, 3000]], u[[1001, 3001]] = 300, -300

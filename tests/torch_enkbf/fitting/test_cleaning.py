@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torch_enkbf as enkbf
-from tests.torch_enkbf.fitting.test_fit import COUNT, DT, T, mode
+from tests.torch_enkbf.fitting.test_fit import COUNT, DT, T, about, mode
 from torch_enkbf.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_enkbf.EstimateWarning")
@@ -26,6 +26,9 @@ RUNS = (np.arange(500, COUNT, 1500)[:, None] + np.arange(5)).ravel()
         ([COUNT - 1], 70),
         ([5000], 1e20),
         (RUNS, 0),
+        (range(5), -999),
+        (range(COUNT - 100, COUNT), 85),
+        (np.flatnonzero(np.random.default_rng(1).random(COUNT) < 0.3), 9999),
         ([776, 1554, 9000], [-999, 60, 45]),
     ],
 )
@@ -54,6 +57,21 @@ def test_heavy_tails_jumps_and_steady_pulses_are_kept(kind):
     assert enkbf.fit(x, DT, model=enkbf.models.OrnsteinUhlenbeck(), cycles=()).skipped == 0
 
 
+def test_an_angle_is_found_among_codes():
+    x = (30 * mode(0) + 350) % 360
+    x[[700, 5000]] = -999
+    result = enkbf.fit(x, DT)
+    assert (result.skipped, result["rate"].mean) == (2, about(1)) and "as an angle" in result.steps[1]
+
+
+@pytest.mark.parametrize(("value", "count"), [(-999, 1), (500, 0)])
+def test_a_code_in_an_input_brings_a_warning(value, count):
+    u = np.sign(mode(1))
+    u[[700, 5000]] = value
+    warnings = enkbf.fit(mode(0), DT, u=u, model=enkbf.models.OrnsteinUhlenbeck()).warnings
+    assert sum("--missing=" in warning for warning in warnings) == count
+
+
 def test_they_are_kept_on_request():
     x = mode(0)
     x[9000] = -999
@@ -72,6 +90,7 @@ def test_a_value_is_judged_by_its_own_column_and_its_error():
 def test_a_column_in_other_units_is_left_out(digits):
     celsius = 15 + 4 * mode(0)
     frame = pd.DataFrame({"C": celsius, "wind": mode(1, 2.0), "F": 1.8 * celsius + 32}).round(digits)
+    frame.loc[SCATTERED] = -999
     result = enkbf.fit(frame, DT)
     assert result.steps[0].startswith("Left out column F, which is a copy of column C")
     torch.testing.assert_close(result.mean, enkbf.fit(frame[["C", "wind"]], DT).mean)
