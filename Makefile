@@ -3,10 +3,15 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 NATIVE := $(wildcard native/*.cpp native/*.hpp)
 
-.PHONY: demo test test-long lint sanitize
+.PHONY: demo docs test test-long lint sanitize
 
 demo: .venv/installed
 	$(BIN)/torch-enkbf demo
+
+# The manual as a site with search, in site/. A broken link is an error.
+docs: .venv/installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
+	cp site/README.html site/index.html
 
 test: .venv/installed
 	$(BIN)/pytest -q -n 2 -m "not long"

@@ -159,6 +159,7 @@ class Source(IterableDataset[Any]):
 
     @property
     def dim(self) -> int:
+        """The number of state columns, d."""
         return len(self.columns)
 
     @property

@@ -70,6 +70,7 @@ class Synthetic(Reproducible):
 
     @property
     def samples(self) -> int | None:
+        """Their number, or None if it never ends."""
         if self.duration is None:
             return None
         return math.floor(self.duration / self.dt * (1 + 1e-14)) + 1  # 0.3 / 0.1 falls just short of 3.

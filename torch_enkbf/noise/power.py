@@ -27,7 +27,7 @@ def _interpolate(nodes: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.nd
 
 
 class Power(Shape):
-    """The noise of each coordinate has the deviation ``scale``·|x|^``exponent``, for data of one sign."""
+    """The noise of each coordinate has the deviation ``scale * abs(x)**exponent``, for data of one sign."""
 
     _logarithmic = _always_finite = True
 
