@@ -62,8 +62,8 @@ struct Column {
         // Bad values that fall just short of the limit must not raise it far.
         const double most = limits.clip * spread(limits);
         // So a slower pace counts as the usual one no sooner than the limit can follow it.
-        const double slowest = step > 0 ? step * std::exp(2 * most / limits.following) : INFINITY;
-        if (now > start) step = std::min((now - start) / limits.cell, slowest);
+        const double pace = (now - start) / limits.cell, slowest = step * (1 + 2 * most / limits.following);
+        if (now > start) step = step > 0 ? std::min(pace, slowest) : pace;
         if (now == now) start = now;
         if (impossible >= limits.loud) peak = std::max(peak, size), centre = std::log(peak);
         squares *= kept, ordinary = kept * ordinary + peak * peak;
@@ -81,22 +81,27 @@ struct Column {
 };
 constexpr Index FIELDS = sizeof(Column) / sizeof(double);
 
-// Write each column's largest step in `n` rows to the first entries of `lanes`, or NaN if a value is not finite.
-void largest_steps(const double* x, Index n, Index d, const Column* columns, std::vector<double>& lanes) {
-    const Index width = d * ((8 + d - 1) / d);
-    lanes.assign(2 * width, 0.0);
-    double *const most = lanes.data(), *const total = most + width;
-    for (Index a = 0; a < d; ++a) most[a] = total[a] = std::abs(x[a] - columns[a].latest);
-    for (Index first = d; first < n * d; first += width) {
-        const Index count = std::min(width, n * d - first);
+// Write each column's largest step in `n` rows to the first entries of `most`, or NaN if a value is not finite.
+// `width` is a multiple of `d`. If it is known at compile time, the lanes stay in registers.
+template <typename Width>
+void largest_steps(const double* x, Index n, Index d, Width width, const Column* columns, double* __restrict most,
+                   double* __restrict total) {
+    const auto take = [=](Index first, auto count) {
 #pragma omp simd
         for (Index lane = 0; lane < count; ++lane) {
             const double change = std::abs(x[first + lane] - x[first + lane - d]);
             most[lane] = most[lane] > change ? most[lane] : change, total[lane] += change;
         }
+    };
+    for (Index lane = 0; lane < width; ++lane) most[lane] = total[lane] = 0;
+    Index first = d;
+    for (; first + width <= n * d; first += width) take(first, width);
+    take(first, n * d - first);
+    for (Index a = 0; a < d; ++a) {
+        double largest = std::abs(x[a] - columns[a].latest), sum = largest;
+        for (Index lane = a; lane < width; lane += d) largest = std::max(largest, most[lane]), sum += total[lane];
+        most[a] = largest + 0 * sum;
     }
-    for (Index a = 0; a < d; ++a)
-        for (Index lane = a; lane < width; lane += d) most[a] = std::max(most[a], most[lane]) + 0 * total[lane];
 }
 
 void find_outliers(Index first, Index last, Input<3> x, Index states,
@@ -113,7 +118,8 @@ void find_outliers(Index first, Index last, Input<3> x, Index states,
     require_shape("state", state, {batch, d, FIELDS});
     if (marks) require_shape("marks", *marks, {batch, n, states});
 
-    std::vector<double> lanes;
+    const Index width = d * ((8 + d - 1) / d);
+    std::vector<double> lanes(2 * width);
     const auto time = [stamps = t ? t->data() : nullptr, origin = earlier, step = dt](Index i) {
         return stamps ? stamps[i] : origin + double(i + 1) * step;
     };
@@ -121,7 +127,11 @@ void find_outliers(Index first, Index last, Input<3> x, Index states,
         Column* const columns = reinterpret_cast<Column*>(at(state, b));
         for (Index start = 0, stop; start < n; start = stop) {
             stop = std::min(start + limits.cell - (before + start) % limits.cell, n);
-            largest_steps(at(x, b, start), stop - start, d, columns, lanes);
+            if (width == 8)
+                largest_steps(at(x, b, start), stop - start, d, std::integral_constant<Index, 8>(), columns, &lanes[0],
+                              &lanes[8]);
+            else
+                largest_steps(at(x, b, start), stop - start, d, width, columns, &lanes[0], &lanes[width]);
             bool calm = true;
             for (Index a = 0; a < d; ++a)
                 calm = calm && lanes[a] <= columns[a].limit && columns[a].held == 0 && columns[a].driven == 0;
