@@ -79,7 +79,7 @@ def input_doubts(record: Iterable[Chunk], names: tuple[str, ...]) -> tuple[str, 
 
 
 def _far_values(chunks: Iterable[np.ndarray], levels: int) -> list[np.ndarray]:
-    """Return for each column of so many ``levels`` those of its extremes that recur, far from the other values."""
+    """Return for each column of so many ``levels`` those of its extremes that lie far off, and recur or are nines."""
     ends: list[np.ndarray] = []  # the two least and the two largest values, each up to twice
     for x in map(_columns, chunks):
         ends = ends or [np.empty(0)] * x.shape[1]
@@ -95,7 +95,8 @@ def _far_ends(values: np.ndarray, counts: np.ndarray, levels: int) -> np.ndarray
         return values[:0]
     extremes, gaps = values[[0, -1]], np.diff(values)[[0, -1]]
     far = gaps > _LIMITS.far * (values[-2] - values[1])
-    return extremes[far & (counts[[0, -1]] > 1) & (extremes != 0)]  # 0 may mean that something is off
+    coded = (counts[[0, -1]] > 1) | np.array([*map(is_nines, extremes.tolist())])
+    return extremes[far & coded & (extremes != 0)]  # 0 may mean that something is off
 
 
 def cleaned(record: Iterable[Chunk], known: Cleaned | None) -> Cleaned | None:

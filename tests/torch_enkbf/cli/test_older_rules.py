@@ -1,5 +1,6 @@
 """A checkpoint that was made under older rules for reading goes on under those."""
 
+from functools import partialmethod
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,7 @@ def nanoseconds(rows, older):
 
 def store(rows, older):
     to_hdf(pd.DataFrame({"x": X, "on": X > 1}, HOURS)[:rows], Path("data"), "fixed")
-    older.setattr(Hdf5, "_as_before", True)
+    older.setattr(Hdf5, "__init__", partialmethod(Hdf5.__init__, as_before=True))
 
 
 @pytest.mark.long

@@ -80,10 +80,10 @@ def test_they_are_kept_on_request():
 
 def test_a_value_is_judged_by_its_own_column_and_its_error():
     x, model = np.column_stack([mode(0), 1000 * mode(1)]), enkbf.models.OrnsteinUhlenbeck()
-    x[400, 0] = 99
+    x[400, 0] = 80
     assert enkbf.fit(x, DT).skipped == 1
     own = x[:2000, 0]
-    assert enkbf.fit(own, DT, model=model, errors=np.where(own == 99, 50, 0.1)).skipped == 0
+    assert enkbf.fit(own, DT, model=model, errors=np.where(own == 80, 50, 0.1)).skipped == 0
 
 
 @pytest.mark.parametrize("digits", [1, 12])
