@@ -14,7 +14,8 @@ import numpy as np
 import torch
 
 import torch_enkbf as enkbf
-from torch_enkbf.state_space import origin, search
+from torch_enkbf.numerics import search
+from torch_enkbf.state_space import origin
 from torch_enkbf.state_space.blocks import Blocks
 
 

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torch_enkbf.checks.alarm import Alarm, ChangeAlarm
     from torch_enkbf.filters.checkpoint import CheckpointError, load, save
     from torch_enkbf.filters.enkbf import EnKBF
+    from torch_enkbf.filters.feedback import FeedbackParticleFilter
     from torch_enkbf.filters.modes import Modes
     from torch_enkbf.filters.sgd import SGD
     from torch_enkbf.filters.state_space import StateSpace
@@ -43,6 +44,7 @@ _HOMES = {
     "Equations": "state_space.equations",
     "Estimate": "results.estimate",
     "EstimateWarning": "results.estimate",
+    "FeedbackParticleFilter": "filters.feedback",
     "Filtered": "methods.filtered",
     "FleetResult": "fleets.run",
     "Ito": "methods.ito",
@@ -74,6 +76,7 @@ __all__ = [
     "Equations",
     "Estimate",
     "EstimateWarning",
+    "FeedbackParticleFilter",
     "Filtered",
     "FleetResult",
     "Ito",

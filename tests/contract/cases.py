@@ -47,6 +47,9 @@ PRIORS = {
 }
 
 
+GAINS = ("transport", "kernel", "constant")
+
+
 class Pushed:
     """Makes up an input from each row, so that it follows the rows however a test cuts or batches them."""
 
@@ -61,6 +64,10 @@ class PushedEnKBF(Pushed, enkbf.EnKBF):
 
 
 class PushedSGD(Pushed, enkbf.SGD):
+    pass
+
+
+class PushedParticles(Pushed, enkbf.FeedbackParticleFilter):
     pass
 
 
@@ -122,6 +129,10 @@ class Case:
         if self.rule.startswith("sgd"):
             rate = 0.1 * unit[0] ** 2 if self.rule == "sgd_constant" else None
             filt = (PushedSGD if model.needs.inputs else enkbf.SGD)(model, learning_rate=rate, **options)
+        elif self.rule in GAINS:
+            del options["half_life"]
+            kind = PushedParticles if model.needs.inputs else enkbf.FeedbackParticleFilter
+            filt = kind(model, gain=self.rule, **options)
         else:
             filt = (PushedEnKBF if model.needs.inputs else enkbf.EnKBF)(
                 model, innovation=self.rule, **options
@@ -262,6 +273,9 @@ CASES = [
     StateSpaceCase(d.driven_equations, None, "holes", "states", forgets=True, quick=True),
     StateSpaceCase(d.curved_equations, None, "stamps", "states"),
     StateSpaceCase(d.exposed_equations, None, "regular", "states", alarm=True),
+    Case(d.ou, "auto", "stamps", "transport", "mixed"),
+    Case(d.scaled, "midpoint", "holes", "kernel", "normal", "matrix"),
+    Case(d.scaled, "auto", "holes", "constant", "normal"),
 ]
 
 

@@ -14,7 +14,8 @@ from torch_enkbf.models.base import Model
 from torch_enkbf.models.forcing import Forcing
 from torch_enkbf.results.learned_noise import take_learned
 from torch_enkbf.results.snapshot import Seen, Snapshot, versions_of
-from torch_enkbf.sums.diagnosis import Diagnosis
+from torch_enkbf.sums.diagnosis import UNSETTLED, WARMING_UP, Advice, Diagnosis
+from torch_enkbf.updates.peaks import RivalsDetail
 from torch_enkbf.updates.rule import Belief
 
 _UNEVEN_NOISE = (
@@ -25,11 +26,20 @@ _MANY_OUTAGES = (
     "Over 1% of the steps were cut as outages, as the state did not seem to remember itself across them. If you know "
     "that those pauses are short against the relaxation time, set max_gap (--max-gap) to about half that time."
 )
+_RIVALS = "Other values of the parameters fit the data about as well, and this filter follows only one peak."
+_USE_PARTICLES = Advice(
+    "peaks",
+    "Use FeedbackParticleFilter, which follows all peaks, or give a prior that rules out all but one.",
+)
 _FEW_OUTAGES, _OUTAGE_SHARE = 20, 0.01  # more than so many, plus this share of the samples, earn that warning
 
 
 def note_doubts(feeder: Feeder, group: StreamGroup, found: Diagnosis, spans_outages: bool) -> None:
-    """Add to a stream's diagnosis the warnings that come from how it was fed."""
+    """Add to a stream's diagnosis the doubts that no check of the model can see: rival peaks, and how it was fed."""
+    if (rivals := found.detail(RivalsDetail)) and rivals.peaks and found.status != WARMING_UP:
+        if found.status != UNSETTLED:
+            found.status, found.message = UNSETTLED, _RIVALS
+        found.advice += (_USE_PARTICLES,)
     if feeder.detector and (found.given("noise") or any(advice.kind == "noise" for advice in found.advice)):
         found.notes += (_UNEVEN_NOISE,)
     many = group.clock.outages > _FEW_OUTAGES + _OUTAGE_SHARE * group.clock.samples

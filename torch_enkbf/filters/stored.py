@@ -30,6 +30,8 @@ _ADDED_SINCE_2 = (
     ".recent.earlier",
     ".recent.page",
     ".recent.total",
+    ".rule.peaks",
+    ".rule.pivot",
     ".summaries.input_timing",
 )
 

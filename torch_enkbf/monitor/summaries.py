@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torch_enkbf import Estimate
 
 _LARGEST_MATRIX = 3
-_BINS = 16
+_BINS, _MOST_BINS = 16, 64
 _FIRST_PAGE = 4  # The parameters whose intervals are charted there.
 _NO_RATE = re.compile(r"(f\d+:)?(offset|const|level|b_\d+|(input|trend|cycle):.*|.*:variance)")
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -207,6 +207,10 @@ def _health(estimate: "Estimate") -> Iterator[tuple[str, float | None]]:
     each = statuses(estimate)
     yield "answer/settled_and_checked", each.count("settled") / len(each)
     yield "health/settled", float(np.mean(np.equal(estimate.status, "settled")))
+    peaks = [found.given("peaks") for found in estimate._diagnoses]
+    if any(own is not None for own in peaks):  # the filter looks for them
+        yield "health/peaks", typical([len(own) if own else 1 for own in peaks])
+        yield "health/weight_of_first_peak", typical([own[0].weight if own else 1.0 for own in peaks])
     yield "health/delay", typical(estimate.lag)
     yield "health/residual_p_value", typical(estimate.residual_check)
     # A running count, so that an alarm survives when the server thins the points.
@@ -234,8 +238,9 @@ def _matrix(name: str, matrix: Any) -> Iterator[tuple[str, float]]:
 
 def _histogram(values: np.ndarray) -> Any:
     low, high = values.min(), values.max()
+    bins = int(np.clip(values.size // 4, _BINS, _MOST_BINS))
     # Explicit edges, since NumPy refuses to split a range of a few rounding errors.
-    counts, edges = np.histogram(values, np.linspace(low, high, _BINS + 1))
+    counts, edges = np.histogram(values, np.linspace(low, high, bins + 1))
     return HistogramProto(
         min=low,
         max=high,

@@ -79,8 +79,13 @@ def climbed(
     return at
 
 
-def spread_starts(centre: np.ndarray, spread: np.ndarray, first: int, count: int) -> np.ndarray:
-    """Return ``count`` points of a fixed sequence that covers a Gaussian evenly. Point 0 is its centre."""
+def spread_starts(
+    centre: np.ndarray, spread: np.ndarray, first: int, count: int, reach: float = 2.0
+) -> np.ndarray:
+    """Return ``count`` points of a fixed sequence that covers a Gaussian evenly, up to ``reach`` deviations out.
+
+    Point 0 is its centre.
+    """
     from scipy.special import ndtri
 
     # Roberts' sequence: multiples of the powers of a root that is hard to approximate by fractions.
@@ -88,25 +93,29 @@ def spread_starts(centre: np.ndarray, spread: np.ndarray, first: int, count: int
     for _ in range(50):
         root = (1 + root) ** (1 / (len(centre) + 1))
     shares = (0.5 + np.arange(first, first + count)[:, None] * root ** -np.arange(1.0, len(centre) + 1)) % 1
-    return centre + spread * ndtri(shares).clip(-2, 2)
+    return centre + spread * ndtri(shares).clip(-reach, reach)
 
 
-def peaks(surface: Surface, starts: np.ndarray, unit: np.ndarray, tolerance: float) -> Heights:
+def peaks(surface: Surface, starts: np.ndarray, unit: np.ndarray, tolerance: float, most: int = 2) -> Heights:
     """Return the distinct peaks that the ``starts`` lead to, the highest first. The lower half is dropped each time
-    that all have climbed for a while, until two are left."""
+    that all have climbed for a while, until at ``most`` so many are left."""
     at = distinct(surface(starts))
     while True:
-        last = len(at.z) <= 2
+        last = len(at.z) <= most
         at = distinct(climbed(surface, at, unit, 100 if last else 10, tolerance if last else 0.05))
         if last:
             return at
-        at = at.of(slice(max(len(at.z) // 2, 2)))
+        at = at.of(slice(max(len(at.z) // 2, most)))
 
 
 def distinct(at: Heights) -> Heights:
     """Sort the points, and drop each that lies within two standard errors of a higher one."""
     at, kept = at.of(np.argsort(-at.value, kind="stable")), [0]
     for i in range(1, np.isfinite(at.value).sum()):
-        apart = at.z[i] - at.z[kept]
-        kept += [i] * bool((np.einsum("ki,kij,kj->k", apart, at.information[kept], apart) > 4).all())
+        kept += [i] * bool(are_apart(at.z[i] - at.z[kept], at.information[kept]).all())
     return at.of(np.array(kept))
+
+
+def are_apart(differences: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Whether each of ``differences (k, p)`` is more than two standard errors, by that ``information``."""
+    return np.einsum("...i,...ij,...j->...", differences, information, differences) > 4

@@ -185,6 +185,23 @@ def folded(axes: Any, series: Series, cycle: float, name: str, labels: Labels) -
     legend(axes)
 
 
+def histogram(axes: Any, members: np.ndarray, name: str, peaks: list[tuple[float, float]]) -> None:
+    """Draw the members' values of one parameter. Each of ``peaks`` is a place and a weight."""
+    axes.hist(members, np.linspace(members.min(), members.max(), 41), color=FAINT)
+    for place, weight in peaks:
+        axes.axvline(place, color=FIT, lw=1)
+        axes.text(
+            place,
+            1,
+            f"{weight:.0%}",
+            color=FIT,
+            ha="center",
+            va="bottom",
+            transform=axes.get_xaxis_transform(),
+        )
+    name_axes(axes, name, "members")
+
+
 def intervals(axes: Any, ends: np.ndarray, name: str, pooled: float | None) -> None:
     """Draw many estimates in rising order. ``ends`` is ``(n, 3)``: each one, and the ends of its interval."""
     mean, lower, upper = ends[ends[:, 0].argsort()].T

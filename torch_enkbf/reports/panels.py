@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from torch_enkbf.reports import axes as draw
@@ -15,7 +16,7 @@ from torch_enkbf.reports.verdict import statuses
 from torch_enkbf.reports.wording import calendar_name, compound, figure, with_unit
 from torch_enkbf.sums.diagnosis import Scales
 
-_MOST_DELAYS, _MOST_CYCLES = 4, 2
+_MOST_DELAYS, _MOST_CYCLES, _MOST_HISTOGRAMS = 4, 2, 6
 _PUSHES = re.compile(r"(f\d+:)?(offset|const|input:.*|b_\d+|trend:.*|cycle:.*)")
 _DELAY = (
     "Sensor noise and other fast effects bias the estimate at short delays. The answer can be trusted if the points "
@@ -107,6 +108,23 @@ def of_spectra(summary: Summary, spectra: Sequence[Spectrum], forced: bool) -> T
         for each in spectra
     ]
     return Topic("The power spectrum", caption, panels, of_record=True)
+
+
+def of_members(summary: Summary, members: np.ndarray) -> Topic:
+    """Return the picture of ``members (members, p)`` that stand for the whole posterior."""
+    panels = [
+        partial(
+            draw.histogram,
+            members=values,
+            name=draw.short(name, 28),
+            peaks=[(peak.parameters[name].mean, peak.weight) for peak in summary.peaks],
+        )
+        for name, values in zip(summary.parameters, members.T[:_MOST_HISTOGRAMS], strict=False)
+    ]
+    caption = "The values of the members, whose quantiles are the intervals."
+    return Topic(
+        "The posterior", caption + " Lines mark the peaks, with their weights." * bool(summary.peaks), panels
+    )
 
 
 def _of_series(series: Series, summary: Summary, names: list[str]) -> list[Topic]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torch_enkbf.data.labels import Labels
-from torch_enkbf.sums.diagnosis import Advice, Mode, Quantity
+from torch_enkbf.sums.diagnosis import Advice, Mode, Peak, Quantity
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class Summary:
     equation: tuple[str, ...]
     unit: str | None = None
     quantities: dict[str, Quantity] = field(default_factory=dict)
+    peaks: tuple[Peak, ...] = ()
 
     @property
     def of_terms(self) -> bool:

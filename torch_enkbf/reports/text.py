@@ -163,6 +163,15 @@ def _state_grid(summary: Summary) -> Grid:
     return Grid(("state", "latest", "std", "95% interval"), shown)
 
 
+def _peak_grid(summary: Summary) -> Grid:
+    shown = [
+        (*((str(number), f"{peak.weight:.0%}") if place == 0 else ("", "")), name, *cells(value))
+        for number, peak in enumerate(summary.peaks, 1)
+        for place, (name, value) in enumerate(peak.parameters.items())
+    ]
+    return Grid(("peak", "weight", "parameter", "estimate", "std", "95% interval"), shown)
+
+
 def _without_empty(grid: Grid) -> Grid:
     kept = [j for j in range(len(grid.header)) if j < 2 or any(row[j] for row in grid.rows)]
     return Grid([grid.header[j] for j in kept], [[row[j] for j in kept] for row in grid.rows])
@@ -171,13 +180,18 @@ def _without_empty(grid: Grid) -> Grid:
 def grids(summary: Summary) -> list[Grid]:
     """Return the tables. Hidden modes say more than the terms that make them, so they come first."""
     both = [_parameter_grid(summary), _mode_grid(summary)]
-    every = [*(both[::-1] if summary.of_terms else both), _state_grid(summary)]
+    every = [*(both[::-1] if summary.of_terms else both), _peak_grid(summary), _state_grid(summary)]
     return [grid for grid in every if grid is not None and grid.rows]
 
 
 def asides(summary: Summary) -> list[str]:
     """Return the sentences on what the tables leave out."""
     said = []
+    if summary.peaks:
+        weights = ", ".join(f"{peak.weight:.0%}" for peak in summary.peaks)
+        said.append(
+            f"The posterior has {len(summary.peaks)} peaks, of weights {weights}. The estimate is the first's."
+        )
     for count, most, what in (
         (len(summary.parameters), _MOST_PARAMETERS, ""),
         (len(summary.modes), _MOST_MODES, " modes"),

@@ -34,6 +34,7 @@ from torch_enkbf.sums.diagnosis import STATUSES, UNSETTLED, WARMING_UP, Correlat
 from torch_enkbf.sums.likelihood import Variation
 from torch_enkbf.updates.detail import StepDetail
 from torch_enkbf.updates.ensemble import Ensemble
+from torch_enkbf.updates.peaks import MembersDetail
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -151,6 +152,11 @@ class Estimate:
         return self._each(
             [tuple(on_the_calendar(a, seconds) for a in found.advice) for found in self._diagnoses]
         )
+
+    @property
+    def peaks(self) -> Any:
+        """If several answers fit the data, each as ``Peak(weight, parameters)``. The estimate is that of the first."""
+        return self._each([found.given("peaks") or () for found in self._diagnoses])
 
     @property
     def noise(self) -> Any:
@@ -345,7 +351,9 @@ class Estimate:
                 "a picture is of one stream, and this is the estimate of a batch; use estimate[i]"
             )
         summary = replace(self._summary, unit=unit)
-        return panels.topics(summary, self._plotted(), self.scales, self._own_topics(summary))
+        own, sampled = self._own_topics(summary), self._diagnoses[0].detail(MembersDetail)
+        own += [panels.of_members(summary, sampled.members)] if sampled else []
+        return panels.topics(summary, self._plotted(), self.scales, own)
 
     def _own_topics(self, summary: Summary) -> list["Topic"]:
         """Return the pictures that only this kind of filter has, as that ``summary`` labels them."""
@@ -475,6 +483,7 @@ class Estimate:
                 "advice": [advice.to_dict() for advice in self.advice],
                 "modes": self.modes,
                 **{key: value for key in ("derived", "noise") if (value := getattr(self, key))},
+                **({"peaks": self.peaks} if self.peaks else {}),
                 **({"states": self._states()} if self._hidden else {}),
             }
         )

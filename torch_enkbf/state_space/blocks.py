@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.state_space import search
+from torch_enkbf.numerics import search
 from torch_enkbf.state_space.kalman import Gaussians
 from torch_enkbf.state_space.ladder import Ladder, Rung
 from torch_enkbf.state_space.likelihood import Block, Carried, Evidence, Past, bent, joined

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.state_space import origin, search
+from torch_enkbf.numerics import search
+from torch_enkbf.state_space import origin
 from torch_enkbf.state_space.blocks import Blocks, Progress
 from torch_enkbf.state_space.ladder import Ladder, Rung
 from torch_enkbf.state_space.likelihood import Block

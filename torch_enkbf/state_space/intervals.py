@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_enkbf.state_space import search
+from torch_enkbf.numerics import search
 from torch_enkbf.state_space.ladder import Rung
 from torch_enkbf.state_space.likelihood import Block
 from torch_enkbf.state_space.parameters import Parameters

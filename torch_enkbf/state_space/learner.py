@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_enkbf.state_space import origin, search
+from torch_enkbf.numerics import search
+from torch_enkbf.state_space import origin
 from torch_enkbf.state_space.blocks import Blocks, Progress, length_of
 from torch_enkbf.state_space.exact import ExactFit
 from torch_enkbf.state_space.ladder import Choice, Ladder, Rung, chance_of

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_enkbf.numerics.search import Heights, solved
 from torch_enkbf.state_space.kalman import Filtered, Gaussians, Kalman
 from torch_enkbf.state_space.parameters import Parameters
 from torch_enkbf.state_space.rows import Stops
-from torch_enkbf.state_space.search import Heights, solved
 from torch_enkbf.state_space.system import System
 
 _NUDGE, _NUDGE_FOR_MODULES = 1e-5, 1e-3  # in z; a module may work in float32

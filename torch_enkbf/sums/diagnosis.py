@@ -38,6 +38,13 @@ class Mode(NamedTuple):
     share: float | None = None
 
 
+class Peak(NamedTuple):
+    """One of several answers that fit the data: its share of the posterior, and the parameters within it by name."""
+
+    weight: float
+    parameters: dict[str, Quantity]
+
+
 def half_life_of(rate: Quantity) -> Quantity | None:
     """Return ln 2 / rate, unless the rate may be 0."""
     if not (rate.lower > 0 and math.isfinite(rate.mean)):
@@ -148,6 +155,7 @@ class Detail:
         modes: The modes, where they are not to be read off a drift matrix.
         derived: Likewise, further quantities by name.
         noise: The parameters of a learned diffusion, by name.
+        peaks: Those of the posterior, if it has several. The estimate is that of the first.
         bounds: Gives the ends of the parameters' intervals at a level, where they are not those of Student's t.
         diffusion_error: Gives the diffusion of one series with its error, where a likelihood has fitted it.
         spectrum: Gives the two-sided spectral density of what was fitted, at a frequency in cycles.
@@ -159,6 +167,7 @@ class Detail:
     modes: tuple[Mode, ...] | None = None
     derived: dict[str, Quantity] | None = None
     noise: dict[str, Quantity] | None = None
+    peaks: tuple[Peak, ...] | None = None
     bounds: Callable[[float], tuple[Tensor, Tensor]] | None = None
     diffusion_error: Callable[[], Correlated] | None = None
     spectrum: Callable[[float], float] | None = None

@@ -11,7 +11,7 @@ from torch_enkbf.models.base import Model, as_linear
 from torch_enkbf.models.centred import Centred
 from torch_enkbf.numerics import linalg
 from torch_enkbf.updates import posterior
-from torch_enkbf.updates.support import Support
+from torch_enkbf.updates.support import Support, stretched
 
 
 @lru_cache(maxsize=16)
@@ -43,6 +43,10 @@ class Ensemble(NamedTuple):
     """A Gaussian ``(batch, p)``, ``(batch, p, p)`` in the latent parameters, and the ensemble that stands for it.
 
     Unless ``members`` are given, they are one affine map of draws that the seed fixes: the square-root update.
+
+    Attributes:
+        pivot: ``(batch, p)``, if some parameters without bounds are on a logarithmic scale: see ``stretched``.
+        peak: ``(batch, p)``, if the Gaussian describes only the members of one peak: their mean θ, the estimate.
     """
 
     mean: Tensor
@@ -52,6 +56,8 @@ class Ensemble(NamedTuple):
     seed: int
     members: Tensor | None = None
     about: AboutAnchor | None = None
+    pivot: Tensor | None = None
+    peak: Tensor | None = None
 
     def centred(self, model: Model) -> tuple[Model, "Ensemble"]:
         """Return a model and its parameters that give the same drifts. Far from the origin, θ has lost their digits."""
@@ -72,13 +78,17 @@ class Ensemble(NamedTuple):
         return self.parameters(self.latent_points()).clone()
 
     def parameters(self, u: Tensor) -> Tensor:
+        if self.pivot is not None:
+            u = stretched(u, self.pivot[:, None] if u.ndim == 3 else self.pivot)
         return u if self.support is None else self.support.parameters(u)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Return the mean and covariance in the user's parameters."""
-        if self.support is None:
+        if self.peak is not None:
+            return self.peak.clone(), linalg.moments(self.points())[1]
+        if self.support is None and self.pivot is None:
             return self.mean, self.cov
-        if self.size > self.mean.shape[1]:
+        if self.support is None or self.size > self.mean.shape[1]:
             return linalg.moments(self.points())
         theta, slope, _ = self.support.derivatives(self.mean)
         return theta, self.cov * slope[:, None] * slope[..., None]
@@ -95,24 +105,25 @@ class Ensemble(NamedTuple):
 
     def of(self, stream: int) -> "Ensemble":
         one = slice(stream, stream + 1)
-        members = None if self.members is None else self.members[one]
         about = self.about and AboutAnchor._make(part[one] for part in self.about)
-        return self._replace(mean=self.mean[one], cov=self.cov[one], members=members, about=about)
+        own = {name: part[one] for name, part in self._asdict().items() if isinstance(part, Tensor)}
+        return self._replace(**own, about=about)  # type: ignore[arg-type]
 
     @staticmethod
     def join(ensembles: list["Ensemble"]) -> "Ensemble":
-        first = ensembles[0]
-        mean, cov = (
-            torch.cat([ensemble.mean for ensemble in ensembles]),
-            torch.cat([ensemble.cov for ensemble in ensembles]),
-        )
-        members = (
-            None if first.members is None else torch.cat([ensemble.latent_points() for ensemble in ensembles])
-        )
+        if any(each.pivot is not None for each in ensembles):
+            ensembles = [
+                each._replace(pivot=0 * each.mean) if each.pivot is None else each for each in ensembles
+            ]
+        joined = {
+            name: torch.cat([getattr(each, name) for each in ensembles])
+            for name, part in ensembles[0]._asdict().items()
+            if isinstance(part, Tensor)
+        }
         parts = [ensemble.about for ensemble in ensembles if ensemble.about]
         about = (
             AboutAnchor._make(map(torch.cat, zip(*parts, strict=True)))
             if len(parts) == len(ensembles)
             else None
         )
-        return first._replace(mean=mean, cov=cov, members=members, about=about)
+        return ensembles[0]._replace(**joined, about=about)  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """From a distribution of torch or SciPy to a Gaussian in the latent parameters."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -63,6 +64,17 @@ class Prior:
         """Return the latent mean ``(batch, p)`` and covariance ``(batch, p, p)`` for the streams of ``like``."""
         mean, cov = self._fixed or self._compute()
         return mean.to(like.device).expand(len(like), -1), cov.to(like.device).expand(len(like), -1, -1)
+
+    def log_density(self, u: Tensor) -> Tensor:
+        """Return that of the prior itself, and not of its Gaussian, at latent ``u (..., p)``."""
+        theta, slope = (u, torch.ones_like(u)) if self.support is None else self.support.derivatives(u)[:2]
+        total = slope.abs().log().sum(-1)
+        for part, values in zip(self._parts, theta.split(self._sizes, -1), strict=True):
+            # A value that rounds onto a bound is impossible, where torch would raise.
+            unchecked = copy.copy(part)
+            unchecked._validate_args = False
+            total = total + unchecked.log_prob(values).reshape(*total.shape, -1).sum(-1)
+        return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _compute(self) -> tuple[Tensor, Tensor]:
         means, covs = zip(*map(_latent_moments, self._parts, self._sizes), strict=True)

@@ -80,11 +80,14 @@ class RecentSamples(State):
         """Return up to ``most`` evenly spaced points, ``(batch, n, ...)``."""
         return self.rows[:, : self.count : -(-self.count // most), :-1]
 
-    def runs(self, dim: int) -> Iterator[tuple[float | None, Steps]]:
-        """Yield each unbroken run, after the length of the outage before it; that is None for the first."""
-        dt = self._steps()
-        starts = np.flatnonzero(np.signbit(dt)).tolist()
-        for start, stop in zip(starts, [*starts[1:], len(dt)], strict=True):
+    def runs(self, dim: int, done: int = 0, count: int | None = None) -> Iterator[tuple[float | None, Steps]]:
+        """Yield each unbroken run, after the length of the outage before it; that is None for the first.
+
+        They lead from the last of the rows that are ``done`` to the last of ``count`` rows.
+        """
+        dt, first = self._steps()[:count], max(done - 1, 0)
+        starts = [first, *(first + 1 + np.flatnonzero(np.signbit(dt[first + 1 :]))).tolist()][: len(dt)]
+        for start, stop in zip(starts, [*starts[1:], len(dt)], strict=False):
             inputs = None if self.inputs is None else self.inputs[:, start : stop - 1].clone()
             run = Steps.through(self.rows[:, start:stop, :-1].clone(), dim, dt[start + 1 : stop], inputs)
-            yield -float(dt[start]) if start else None, run
+            yield -float(dt[start]) if start > first else None, run

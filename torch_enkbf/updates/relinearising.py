@@ -2,7 +2,8 @@
 
 Sums cannot be corrected, and the first are made when θ is barely known. So the latest samples are kept, and are
 summed again while the new regression disagrees with the one they were summed under: Gauss-Newton, without
-derivatives. All of it follows the count of samples, so the cut into chunks does not matter.
+derivatives. That climbs one peak, so while the opening samples are all kept, the prior is searched for a better.
+All of it follows the count of samples, so the cut into chunks does not matter.
 """
 
 from dataclasses import dataclass
@@ -14,16 +15,20 @@ from torch import Tensor
 
 from torch_enkbf.data.steps import Steps
 from torch_enkbf.data.windows import Carry
+from torch_enkbf.methods.auto.detail import LadderDetail, scales_of
 from torch_enkbf.models.design import Linearised
+from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.state import map_tensors, put_streams, take_streams
 from torch_enkbf.sums.diagnosis import WARMING_UP
 from torch_enkbf.sums.running import COVERED
 from torch_enkbf.updates import linearisation
 from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.linearisation import DriftComparison, Regression
+from torch_enkbf.updates.prior_search import Peaks, PriorSearch
 from torch_enkbf.updates.recent_samples import RecentSamples
 from torch_enkbf.updates.rule import Belief, Setting
 from torch_enkbf.updates.square_root import SquareRoot, SquareRootState
+from torch_enkbf.updates.support import stretched
 
 _LEAST_REFRESH = 128  # steps between two regressions; later, 5% of the data
 _MOST_PASSES = 4  # over the recent samples, at one refresh
@@ -53,6 +58,8 @@ class RelinearisingState(SquareRootState):
         refresh: The count of steps at which the next regression is due.
         earliest: The regression of the first sums that can no longer be redone, which cover ``earliest_time``.
         misfit: ``(batch, 2)``: the χ² by which the drift bends over the interval, and by which those sums are off.
+        peaks: What the latest search found, where one is made.
+        pivot: As ``Ensemble`` has it. The sums are bound to it, though near the pivot it makes no difference.
     """
 
     recent: RecentSamples
@@ -65,6 +72,8 @@ class RelinearisingState(SquareRootState):
     earliest: Regression | None = None
     earliest_time: float = 0.0
     misfit: Tensor | None = None
+    peaks: Peaks | None = None
+    pivot: Tensor | None = None
 
 
 def square_root_rule(setting: Setting, revising: bool = True) -> SquareRoot[Any]:
@@ -83,19 +92,23 @@ class Relinearising(SquareRoot[RelinearisingState]):
                 f"a nonlinear model needs more members than its {len(model.names)} parameters; raise members"
             )
         self._numbers = max(self._numbers, 8 * setting.members * model.dim)  # to stay in the cache
-        self._revising, self._on_latent = revising, False
-        if prior is not None and prior.support is not None:
+        assert prior is not None
+        self._prior, self._revising, self._on_latent = prior, revising, False
+        if prior.support is not None:
             weight = next(model.parameters(), torch.empty(0))
             ensemble = Ensemble(*prior.moments(weight.new_empty(1)), prior.support, setting.members, 0)
             self._on_latent = not linearisation.looks_linear(model, ensemble)
 
     def empty(self, like: Tensor, seed: int) -> RelinearisingState:
+        count = len(self.setting.model.names)
         return RelinearisingState(
             Carry(seed),
             self.sums.empty(like),
             recent=RecentSamples.empty(like, self.setting.model.dim),
             before=SquareRootState(Carry(seed), self.sums.empty(like)),
             latent=int(self._on_latent),
+            peaks=Peaks.empty(like, count) if self._revising else None,
+            pivot=like.new_zeros(len(like), count),
         )
 
     def start(self, state: RelinearisingState, first: Tensor) -> None:
@@ -105,14 +118,19 @@ class Relinearising(SquareRoot[RelinearisingState]):
 
     def merge(self, state: RelinearisingState, other: RelinearisingState) -> None:
         super().merge(state, other)
+        if state.peaks and other.peaks and not state.peaks.has_rivals(0):
+            state.peaks = other.peaks
         self._restart(state)
 
     def _restart(self, state: RelinearisingState) -> None:
         """Linearise about the present belief, and make the sums so far final."""
         ensemble = self.belief(state, state.sums.tally).ensemble
-        state.around = linearisation.regress(linearisation.narrowed(ensemble), bool(state.latent))
+        state.around = linearisation.regress(linearisation.narrowed(ensemble), self._is_latent(state))
         state.recent.count = 0
         self._schedule(state)
+
+    def _is_latent(self, state: RelinearisingState) -> bool:
+        return bool(state.latent) or self._prior.support is None
 
     def _latent(self, state: RelinearisingState) -> tuple[bool, Tensor | None]:
         return bool(state.latent), None if state.around is None else state.around.centre.detach()
@@ -159,11 +177,13 @@ class Relinearising(SquareRoot[RelinearisingState]):
         limit = _WRONG
         if closing or recent.count >= 2 * state.reviewed:
             limit, state.reviewed = _STALE, recent.count
+            if state.peaks is not None and time > 0:
+                self._search(state, closing)
         open_ = torch.ones(len(points), dtype=torch.bool, device=points.device)
         for _ in range(_MOST_PASSES):
-            belief = self.belief(state, points)
+            belief = self.plain_belief(state, points)
             comparison = DriftComparison(
-                self.setting.model, points, belief.diffusion, time, bool(state.latent)
+                self.setting.model, points, belief.diffusion, time, self._is_latent(state)
             )
             new, fit = comparison.next_ensemble(belief.ensemble, state.around)
             # An estimate that is still warming up may be sure of a wrong value.
@@ -189,13 +209,50 @@ class Relinearising(SquareRoot[RelinearisingState]):
             if state.earliest is None and half_life is None:
                 state.earliest, state.earliest_time = map_tensors(state.oldest), time
 
+    def _search(self, state: RelinearisingState, closing: bool) -> None:
+        """In the opening, move each stream to the best peak. Later, weigh its rivals on each full set of samples."""
+        assert state.peaks is not None and state.around is not None and state.pivot is not None
+        opening = state.before.sums.steps == 0
+        streams = [b for b in range(len(state.pivot)) if opening or (closing and state.peaks.has_rivals(b))]
+        if not streams:
+            return
+        (ensemble, diffusion, diagnoses, _), moving = self.plain_belief(state, state.pivot), []
+        own, peaks, pivot = stretched(ensemble.mean.detach(), state.pivot), state.peaks, state.pivot.clone()
+        for b in streams:
+            recent = take_streams(state.recent, slice(b, b + 1))
+            search = PriorSearch(self.setting, recent, diffusion[b].detach(), diagnoses[b].lag)
+            moves = search.revise(peaks, b, own[b], opening)
+            if opening and self.setting.half_life is None:  # under forgetting, a sign may change
+                pivot[b] = search.pivot(peaks, b)
+            moving += [b] * bool(moves or (pivot[b] != state.pivot[b]).any())
+        state.pivot = pivot
+        if moving:
+            mean, cov = peaks.centre[moving, 0], linalg.inverse(peaks.information[moving, 0])
+            best = linearisation.narrowed(ensemble._replace(mean=mean, cov=cov, pivot=pivot[moving]))
+            chosen = torch.tensor(moving, device=mean.device)
+            put_streams(state.around, chosen, linearisation.regress(best, self._is_latent(state)))
+            self._sum_again(state, chosen)
+
+    def plain_belief(self, state: RelinearisingState, like: Tensor) -> Belief:
+        belief, pivot = super().belief(state, like), state.pivot
+        if pivot is None or not pivot.any():
+            return belief
+        for found, own in zip(belief.diagnoses, pivot.cpu(), strict=True):
+            if (scales := scales_of(found)) is not None:
+                mean = stretched(scales.mean, own)
+                found.put(
+                    LadderDetail(scales._replace(mean=mean, std=scales.std * (mean / own).where(own != 0, 1)))
+                )
+        return belief._replace(ensemble=belief.ensemble._replace(pivot=pivot))
+
     def belief(self, state: RelinearisingState, like: Tensor) -> Belief:
-        belief = super().belief(state, like)
-        for found, (bent, off) in zip(
-            belief.diagnoses, [] if state.misfit is None else state.misfit.tolist(), strict=False
-        ):
+        belief = self.plain_belief(state, like)
+        for b, found in enumerate(belief.diagnoses):
+            bent, off = (0.0, 0.0) if state.misfit is None else state.misfit[b].tolist()
             if found.status != WARMING_UP and (bent > _BENT or off > _OFF):
                 found.notes += (_TOO_NARROW,)
+            if state.peaks is not None:
+                found.put(state.peaks.detail(b, belief.ensemble.of(b), self.setting.model.names))
         return belief
 
     def _sum_again(self, state: RelinearisingState, streams: Tensor) -> None:

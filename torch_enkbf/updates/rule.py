@@ -1,5 +1,6 @@
 """What an update rule owes the filter."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.accumulator import Accumulator
+from torch_enkbf.data.steps import Steps
 from torch_enkbf.data.windows import Carry
 from torch_enkbf.methods.base import Method
 from torch_enkbf.models.base import Model, as_linear
@@ -88,6 +90,17 @@ class Rule(Accumulator[AnyRuleState]):
 
     def interrupt(self, state: AnyRuleState, time: float) -> None:
         state.carry = state.carry.cleared()
+
+    def replay(self, state: AnyRuleState, runs: Iterable[tuple[float | None, Steps]]) -> None:
+        """Take kept samples, as ``RecentSamples.runs`` gives them."""
+        for outage, run in runs:
+            if outage is not None:
+                self.interrupt(state, outage)
+            done = 0
+            while done < len(run.dt):
+                size = self.room(state, run.dt[done:], len(run.x))
+                self.advance(state, run.piece(done, done + size))
+                done += size
 
     def belief(self, state: AnyRuleState, like: Tensor) -> Belief:
         raise NotImplementedError

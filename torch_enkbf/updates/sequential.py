@@ -15,7 +15,7 @@ from torch_enkbf.sums.likelihood import Variation, as_precise
 from torch_enkbf.updates.ensemble import Ensemble
 from torch_enkbf.updates.rule import Belief, Rule, RuleState, Setting, piece_size
 
-_CALIBRATION = 16  # windows spent on measuring an unknown diffusion, before θ first moves
+CALIBRATION = 16  # windows spent on measuring an unknown diffusion, before θ first moves
 
 
 class Updates(NamedTuple):
@@ -143,7 +143,7 @@ class Sequential(Rule[Stepped]):
         """Return, for steps at ``ends``: Γ, what whitens each coordinate if Γ is estimated, and the rate of 𝕏."""
         blocks, like = terms if terms.windows is None else terms.windows, terms.response
         done = np.searchsorted(blocks.ends, ends, side="right")
-        calibrated, decay = state.windows + done >= _CALIBRATION, self.decay(blocks.durations)
+        calibrated, decay = state.windows + done >= CALIBRATION, self.decay(blocks.durations)
         durations = torch.from_numpy(blocks.durations)[None, :, None]
         times = recur(durations.new_tensor([[state.time]]), decay, durations).flatten().numpy()
         state.time, state.windows = float(times[-1]), state.windows + len(blocks.ends)

@@ -165,6 +165,10 @@ class SquareRoot(Rule[Summed]):
             ensemble = ensemble._replace(about=AboutAnchor(*normal, state.anchor))
         return Belief(ensemble, found.diffusion, found.diagnoses, found.rough_path)
 
+    def plain_belief(self, state: Summed, like: Tensor) -> Belief:
+        """Return the belief without any doubts about its being Gaussian."""
+        return self.belief(state, like)
+
     def _posterior(
         self, state: Summed, found: Likelihood
     ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor] | None]:

@@ -8,6 +8,12 @@ from torch import Tensor
 _REACH = 700.0  # e^u stays positive and finite
 
 
+def stretched(u: Tensor, pivot: Tensor) -> Tensor:
+    """Return pivot·exp(u/pivot − 1), or u where the pivot is 0: a logarithmic scale, which is u near the pivot."""
+    scale = torch.where(pivot == 0, 1.0, pivot)
+    return torch.where(pivot == 0, u, scale * (u / scale - 1).clamp(-30, 30).exp())
+
+
 class Support(NamedTuple):
     """Bounds ``(p,)``, possibly infinite. θ is u, lower + eᵘ, upper − eᵘ or lower + (upper − lower)·sigmoid(u)."""
 

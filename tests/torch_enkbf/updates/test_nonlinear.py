@@ -198,7 +198,9 @@ def test_a_drift_that_fails_while_sums_are_redone_leaves_the_state():
 
 
 @pytest.mark.long
-def test_a_wide_normal_prior_on_a_curved_drift_is_warned_of():
+def test_a_curved_drift_that_cannot_be_straightened_is_warned_of():
+    """Under forgetting, however slow, no parameter is taken to keep its sign."""
+
     def drift(x, theta):
         return -theta[..., :1] * torch.tanh(theta[..., 1:] * x)
 
@@ -206,7 +208,12 @@ def test_a_wide_normal_prior_on_a_curved_drift_is_warned_of():
     x, warned = torch.cat([x for x, _ in source], 1), []
     for prior in (torch.distributions.Normal(3.0, 5.0), torch.distributions.LogNormal(0.0, 0.7)):
         filt = enkbf.EnKBF(
-            enkbf.models.Nonlinear(drift, 1, ["a", "b"]), dt=0.05, batch=10, members=16, prior=prior
+            enkbf.models.Nonlinear(drift, 1, ["a", "b"]),
+            dt=0.05,
+            batch=10,
+            members=16,
+            prior=prior,
+            half_life=1e6,
         )
         filt.update(x)
         warned.append(sum("too narrow" in " ".join(texts) for texts in filt.estimate(warn=False).warnings))
