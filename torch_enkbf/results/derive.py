@@ -15,6 +15,7 @@ import torch
 
 from torch_enkbf.results.linear_drift import Parameters
 from torch_enkbf.sums.diagnosis import Correlated, Quantity
+from torch_enkbf.updates.peaks import MembersDetail
 
 _ROUNDS, _POINTS, _HALVINGS = 30, 17, 60
 _FAR = 1e30  # standard errors, which stand in for an open end
@@ -41,9 +42,10 @@ def derive(
     theta: Parameters,
     derived: Mapping[str, Quantity],
     diffusion: Callable[[], Correlated],
+    sampled: MembersDetail | None = None,
 ) -> Quantity:
     """Return ``fn`` of the parameters and the ``diffusion`` as its arguments name them, of one ``derived`` quantity,
-    or of the vector θ."""
+    or of the vector θ. Where members are ``sampled`` from the posterior, a function of θ alone is taken at each."""
     if not callable(fn):
         raise TypeError(f"derive takes a function, such as lambda rate: 1 / rate, not {fn!r}")
     places = {re.sub(r"\W", "_", name): i for i, name in enumerate(names)}
@@ -66,14 +68,26 @@ def derive(
     if len(arguments) > 1 and "rate" in others:  # the main mode's may be a parameter under another name
         for i in np.flatnonzero(np.isclose(mean[: len(names)], others["rate"].mean, rtol=1e-9, atol=0)):
             places.setdefault("rate", int(i))
+
+    def named(values: np.ndarray) -> float:
+        # Zero-dimensional tensors suit math, NumPy and torch alike, and a division by 0 is no exception.
+        return _number(fn(**dict(zip(arguments, _argument(values), strict=True))))
+
+    def whole(values: np.ndarray) -> float:
+        return _number(fn(_argument(values)))
+
     if arguments and all(name in places for name in arguments):
         used = [places[name] for name in arguments]
+        if sampled and max(used) < len(names):
+            return sampled.quantity(np.array([named(member) for member in sampled.members[:, used]]))
         mean, cov, lower, upper = mean[used], cov[np.ix_(used, used)], lower[used], upper[used]
     elif len(arguments) == 1 and arguments[0] in others:
         mean, std, lower, upper = np.array(others[arguments[0]])[:, None]
         cov = std[None] ** 2
     elif len(arguments) == 1 and arguments[0] in ("theta", "θ", "th", "p", "params", "parameters"):
-        return _range(lambda values: _number(fn(_argument(values))), mean, cov, lower, upper)
+        if sampled:
+            return sampled.quantity(np.array([whole(member) for member in sampled.members.copy()]))
+        return _range(whole, mean, cov, lower, upper)
     else:
         alone = [name for name in others if name not in places]
         raise ValueError(
@@ -81,11 +95,6 @@ def derive(
             f"({', '.join(list(places)[: min(len(names), 20)])}) and diffusion, or be theta, the vector of them all"
             + (f", or be one of {', '.join(alone)} alone" if alone else "")
         )
-
-    def named(values: np.ndarray) -> float:
-        # Zero-dimensional tensors suit math, NumPy and torch alike, and a division by 0 is no exception.
-        return _number(fn(**dict(zip(arguments, _argument(values), strict=True))))
-
     return _range(named, mean, cov, lower, upper)
 
 

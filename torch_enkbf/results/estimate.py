@@ -324,6 +324,7 @@ class Estimate:
                     one._parameters,
                     lookup.quantities(one._summary),
                     partial(getattr, one, "_diffusion"),
+                    one._diagnoses[0].detail(MembersDetail),
                 )
                 for one in self._streams()
             ]

@@ -22,7 +22,7 @@ from torch_enkbf.updates.step_correction import LIMITS, StepCorrection, usable_s
 
 _TOO_LONG = (
     "The step between samples is long against the relaxation time, which biases this model's estimate: sample "
-    "faster, or use OrnsteinUhlenbeck or Linear (--model ou or linear), which are exact at any even step."
+    "faster, or use EnKBF with OrnsteinUhlenbeck or Linear (--model ou or linear), which is exact at any even step."
 )
 _TOO_UNEVEN = (
     "The steps between samples are both long against the relaxation time and uneven, which biases the estimate: "
@@ -33,8 +33,8 @@ _TOO_UNEVEN = (
 class CoarseSteps:
     """Corrects the likelihood of a method that uses the trapezoid rule."""
 
-    def __init__(self, model: Model, sums: Sums) -> None:
-        linear = as_linear(model) if model._structure.linear_in_x else None
+    def __init__(self, model: Model, sums: Sums, corrects: bool = True) -> None:
+        linear = as_linear(model) if corrects and model._structure.linear_in_x else None
         self._sums, self._correction = sums, None if linear is None else StepCorrection(linear, sums)
 
     @property
@@ -81,6 +81,10 @@ class CoarseSteps:
         rates, correction = np.abs(eigenvalues).max(1), self._correction
         if correction is not None and correction.slopes is not None:
             rates = np.maximum(rates, correction.fastest_wave)
+        if (
+            correction is None
+        ):  # a parameter near 0, such as a rate's logarithm, may be well known all the same
+            signal = np.maximum(signal, np.sqrt(rates * record.time / 2))
         bias = (rates * step) ** 2 / 12 * signal
         mended = self._matters(rates * step, signal)
         if not mended.any():

@@ -3,17 +3,12 @@
 import numpy as np
 
 from torch_enkbf.numerics import linalg
-from torch_enkbf.updates.peaks import peak_labels
+from torch_enkbf.updates.peaks import effective_size, peak_labels
 
 
 def weights_of(h: np.ndarray) -> np.ndarray:
     weights = np.exp(h - h.max())
     return weights / weights.sum()
-
-
-def effective_size(weights: np.ndarray) -> float:
-    """Return the number of equal members that are worth as much."""
-    return weights.sum() ** 2 / (weights @ weights)
 
 
 def _moments(members: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -45,7 +45,7 @@ class Belief(NamedTuple):
 
 @dataclass
 class Setting:
-    """The checked arguments of a filter."""
+    """The checked arguments of a filter. Unless it ``corrects_steps``, a coarse step only earns a warning."""
 
     model: Model
     method: Method
@@ -54,6 +54,7 @@ class Setting:
     half_life: float | None
     members: int
     noise: Shape | None = None
+    corrects_steps: bool = True
 
 
 @dataclass

@@ -61,7 +61,8 @@ class SquareRoot(Rule[Summed]):
         self._order = structure.order
         self._redundant = structure.own if structure.redundant else 0
         self._numbers = setting.method._temporaries(layout, self.affine)
-        self._coarse = CoarseSteps(model, self.sums) if setting.method._trapezoid else None
+        trapezoid = setting.method._trapezoid
+        self._coarse = CoarseSteps(model, self.sums, setting.corrects_steps) if trapezoid else None
 
     def empty(self, like: Tensor, seed: int) -> Summed:
         return SquareRootState(Carry(seed), self.sums.empty(like))  # type: ignore[return-value]
