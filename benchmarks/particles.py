@@ -1,10 +1,11 @@
 """The feedback particle filter against the exact posterior, on two-scale data and on long streams; and its cost.
 
-python -m benchmarks.particles [exact] [gains] [long] [five] [two_scale] [frequency] [cost] [figure] [--seed N] [--paths N]
+python -m benchmarks.particles [exact gains long five two_scale frequency cost figure] [--seed N] [--paths N]
 """
 
 import argparse
 import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -21,13 +22,13 @@ def compare(name: str, seed: int, paths: int, stretch: int = 1, **settings) -> N
     problem, rows = PROBLEMS[name], []
     for x in problem.paths(paths, seed, stretch):
         exact, estimate = Exact(problem, x), problem.filter(**settings)(x)
-        rows.append(
-            [exact.distance(estimate.ensemble), exact.weight_error(estimate), len(estimate.peaks) > 1]
-        )
-    distance, weight, several = np.array(rows).T
+        errors = exact.distance(estimate.ensemble), exact.weight_error(estimate)
+        rows.append([*errors, len(estimate.peaks) > 1, estimate.status == "settled"])
+    distance, weight, several, settled = np.array(rows).T
     print(
         f"{name:18} T = {problem.duration * stretch:<5g} {settings or ''} distance: median {np.median(distance):.3f}, "
-        f"worst {distance.max():.2f}   weight: worst {weight.max():.3f}   several peaks {several.mean():.2f}",
+        f"worst {distance.max():.2f}   weight: median {np.median(weight):.3f}, worst {weight.max():.3f}   "
+        f"several peaks {several.mean():.2f}   settled {settled.mean():.2f}",
         flush=True,
     )
 
@@ -66,9 +67,7 @@ def five(seed: int, paths: int) -> None:
     """Five rates eᶿ of independent coordinates, mixed by a rotation, so that the exact posterior is a product."""
     problem, random = PROBLEMS["skewed"], np.random.default_rng(seed)
     rotation = torch.from_numpy(np.linalg.qr(random.standard_normal((5, 5)))[0])
-    model = enkbf.models.Nonlinear(
-        lambda x, theta: -(theta @ rotation).exp() * x, 5, "abcde".replace("", " ").split()
-    )
+    model = enkbf.models.Nonlinear(lambda x, theta: -(theta @ rotation).exp() * x, 5, list("abcde"))
     for stretch in (1, 10):
         distances = []
         for x in problem.paths(5 * (paths // 2), seed, stretch).unflatten(0, (-1, 5)):
@@ -185,11 +184,9 @@ if __name__ == "__main__":
     studies = {each.__name__: each for each in (exact, gains, long, five, two_scale, frequency, cost, figure)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=", ".join(studies))
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=5000)
     parser.add_argument("--paths", type=int, default=20)
     arguments = parser.parse_args()
-    import warnings
-
     warnings.simplefilter("ignore", enkbf.EstimateWarning)
     for name in arguments.studies or list(studies)[:-1]:
         studies[name](arguments.seed, arguments.paths)

@@ -34,7 +34,7 @@ class FeedbackParticleFilter(DriftFilter):
         members: Their number. A peak's weight is known to about one over its root.
         gain: How they move: by optimal ``"transport"``, by the ``"kernel"`` gain, or by the ``"constant"`` one, which
             is the deterministic EnKBF and keeps to one peak.
-        method: ``Subsampled``, ``Midpoint``, ``RoughPath``, ``Ito`` or ``Delayed``. By default ``Auto`` finds the delay.
+        method: ``Subsampled``, ``Midpoint``, ``RoughPath``, ``Ito`` or ``Delayed``. The default finds a delay.
         diffusion: The paper's γ, as a number or a d×d matrix. None estimates it.
     """
 

@@ -25,12 +25,8 @@ class Lagged(Scheme):
         if self.step == 0:
             carry.values, carry.opened = {}, 0.0
             instrument, z = trapezoid(steps, design)
-            return Terms(
-                instrument,
-                *z.tensor_split([instrument.shape[-1]], -1),
-                steps.dt,
-                np.arange(len(steps.dt)) + 1,
-            )
+            regressor, response = z.tensor_split([instrument.shape[-1]], -1)
+            return Terms(instrument, regressor, response, steps.dt, np.arange(len(steps.dt)) + 1)
         windows, dim, needs = Windows(carry, steps.dt, self.step), steps.x.shape[-1], design.model.needs
         borders, inputs = windows.borders("x", steps.points()), None
         if steps.has_inputs():
@@ -40,20 +36,18 @@ class Lagged(Scheme):
             return None
         coarse = Steps.through(borders, dim, windows.durations, inputs)
         starts, before = coarse.points()[:, :-1], carry.values.get("before")
-        carry.values["before"], first = starts[:, -1:].clone(), int(before is None)
+        carry.values["before"] = starts[:, -1:].clone()
+        first = 1 if before is None else 0  # a run's first window has no instrument
         if len(windows) == first:
             return None
         earlier = starts[:, :-1] if before is None else torch.cat([before, starts[:, :-1]], 1)
+        # The state is delayed, and so are inputs that answer to it. The time is not.
         column = torch.arange(starts.shape[-1], device=starts.device)
         delayed = (column < dim) | ((column >= dim + TIMES) & needs.feedback)
         instrument = design(torch.where(delayed, earlier, starts[:, first:]))[0]
         z = trapezoid(coarse.piece(first, len(windows)), design)[1]
-        return Terms(
-            instrument,
-            *z.tensor_split([instrument.shape[-1]], -1),
-            windows.durations[first:],
-            windows.ends[first:],
-        )
+        regressor, response = z.tensor_split([instrument.shape[-1]], -1)
+        return Terms(instrument, regressor, response, windows.durations[first:], windows.ends[first:])
 
     def time_scale(self) -> float:
         return self.step

@@ -122,9 +122,9 @@ def of_members(summary: Summary, members: np.ndarray) -> Topic:
         for name, values in zip(summary.parameters, members.T[:_MOST_HISTOGRAMS], strict=False)
     ]
     caption = "The values of the members, whose quantiles are the intervals."
-    return Topic(
-        "The posterior", caption + " Lines mark the peaks, with their weights." * bool(summary.peaks), panels
-    )
+    if summary.peaks:
+        caption += " Lines mark the peaks, with their weights."
+    return Topic("The posterior", caption, panels)
 
 
 def _of_series(series: Series, summary: Summary, names: list[str]) -> list[Topic]:

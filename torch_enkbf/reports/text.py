@@ -164,11 +164,12 @@ def _state_grid(summary: Summary) -> Grid:
 
 
 def _peak_grid(summary: Summary) -> Grid:
-    shown = [
-        (*((str(number), f"{peak.weight:.0%}") if place == 0 else ("", "")), name, *cells(value))
-        for number, peak in enumerate(summary.peaks, 1)
-        for place, (name, value) in enumerate(peak.parameters.items())
-    ]
+    shown = []
+    for number, peak in enumerate(summary.peaks, 1):
+        heading = (str(number), f"{peak.weight:.0%}")
+        for name, value in peak.parameters.items():
+            shown.append((*heading, name, *cells(value)))
+            heading = ("", "")
     return Grid(("peak", "weight", "parameter", "estimate", "std", "95% interval"), shown)
 
 
@@ -190,7 +191,7 @@ def asides(summary: Summary) -> list[str]:
     if summary.peaks:
         weights = ", ".join(f"{peak.weight:.0%}" for peak in summary.peaks)
         said.append(
-            f"The posterior has {len(summary.peaks)} peaks, of weights {weights}. The estimate is the first's."
+            f"The posterior has {len(summary.peaks)} peaks, of weights {weights}. The estimate is that of the first."
         )
     for count, most, what in (
         (len(summary.parameters), _MOST_PARAMETERS, ""),

@@ -122,7 +122,7 @@ class Block:
     def _likelihood(
         self, latent: np.ndarray, carry: Carry, first: int, stop: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return h of those rows for each of ``latent (m, p)``, and the ratio of its score's variance to its information.
+        """Return h of those rows for each of ``latent (m, p)``, and its score's variance over its information.
 
         With W and R less those of the centre, and its residual r, h = Σ WᵀΓ⁻¹(r − ½R), less the scheme's correction.
         Where W Δt = R, that is the log-likelihood. Where W is delayed, its slope at the centre is the delayed score.

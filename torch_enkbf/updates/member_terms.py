@@ -39,8 +39,9 @@ def member_terms(
         if outage is not None:
             vars(carry).update(vars(carry.cleared()))
         # A scheme that looks only at the borders of its windows can take more samples at once.
-        inside = 0.0 if scheme._left_point_gain else scheme._cadence() / max(run.dt.max(initial=0.0), 1e-300)
-        size = max(_WORKING_SET // (len(theta) * model.dim), 8) * int(min(max(inside, 1), 1000))
+        size = max(_WORKING_SET // (len(theta) * model.dim), 8)
+        if not scheme._left_point_gain and (longest := run.dt.max(initial=0.0)) > 0:
+            size *= int(np.clip(scheme._cadence() / longest, 1, 1000))
         for start in range(0, len(run.dt), size):
             if (terms := scheme.terms(carry, run.piece(start, start + size), design)) is not None:
                 yield terms._replace(

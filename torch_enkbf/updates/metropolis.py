@@ -8,6 +8,7 @@ from torch_enkbf.numerics import linalg
 
 Normals = Callable[[tuple[int, ...]], np.ndarray]
 _FROM_PRIOR = 0.3  # the share of nearby proposals that draw one parameter anew
+_SHORTEST = 20.0  # any other goes at least one part in so many of the way between two members
 _WIDER = 1.1  # a peak's proposal, than the peak
 
 
@@ -26,12 +27,14 @@ def metropolis(
         prior: Each parameter's mean and deviation.
         normals: Gives normal numbers of a shape.
     """
-    height, peaks = density(members), [members[labels == label] for label in range(labels.max() + 1)]
+    height = density(members)
+    peaks = [members[labels == label] for label in range(labels.max() + 1)]
     peaks = [peak for peak in peaks if len(peak) > 2 * members.shape[1]]
     for anywhere in (False, True, False, True):
-        trial, back = (
-            _on_a_peak(members, peaks, normals) if anywhere and peaks else _nearby(members, prior, normals)
-        )
+        if anywhere and peaks:
+            trial, back = _on_a_peak(members, peaks, normals)
+        else:
+            trial, back = _nearby(members, prior, normals)
         proposed = density(trial)
         accepted = proposed + back > height + np.log(_uniform(normals, len(members)))
         members, height = np.where(accepted[:, None], trial, members), np.where(accepted, proposed, height)
@@ -56,7 +59,8 @@ def _nearby(
     apart = members[(first * size).astype(int)] - members[(second * size).astype(int)]
     anew, drawn = (kind < _FROM_PRIOR)[:, None], normals((size, 1))
     chosen = anew & (np.arange(count) == (place * count).astype(int)[:, None])
-    trial = np.where(chosen, mean + std * drawn, members + ~anew * apart * 20.0 ** -reach[:, None])
+    steps = np.where(anew, 0.0, apart / _SHORTEST ** reach[:, None])
+    trial = np.where(chosen, mean + std * drawn, members + steps)
     return trial, (chosen * (drawn**2 - ((members - mean) / std) ** 2)).sum(1) / 2
 
 
@@ -67,10 +71,8 @@ def _on_a_peak(
     means = np.array([peak.mean(0) for peak in peaks])
     covs = _WIDER**2 * np.array([np.atleast_2d(np.cov(peak.T)) for peak in peaks])
     shares = np.array([len(peak) for peak in peaks]) / sum(map(len, peaks))
-    chosen, whitener = (
-        shares.cumsum()[:-1].searchsorted(_uniform(normals, len(members))),
-        linalg.whitener(covs),
-    )
+    chosen = shares.cumsum()[:-1].searchsorted(_uniform(normals, len(members)))
+    whitener = linalg.whitener(covs)
     trial = means[chosen] + (linalg.root(covs)[chosen] @ normals((*members.shape, 1)))[..., 0]
 
     def chance(points: np.ndarray) -> np.ndarray:

@@ -30,14 +30,14 @@ class _Limits(NamedTuple):
     reach: float = 3.0  # of both, in the prior's deviations
     climbs: int = 7  # of the best trials
     peaks: int = 4  # that are kept
-    rough_gain: float = 0.02  # in log-likelihood, below which a start stops climbing
+    least_gain: float = 0.02  # in log-likelihood, below which a start stops climbing
+    rough_gain: float = 0.5  # the same, where a rough height will do
     nudge: float = 1e-6  # for the differences, in the prior's deviations
     lead: float = 0.1  # in log-weight, by which a peak must beat the filter's own to be taken
     lost: float = 12.0  # in log-density: so far below its peak, the filter is taken there
     forgotten: float = 12.0  # in log-weight: a peak so far behind is dropped
-    bent: float = (
-        1.0  # in log-density, two errors from the peak: a larger departure from a Gaussian is straightened
-    )
+    bent: float = 1.0  # in log-density, two errors out: a peak so far from Gaussian is straightened
+    window: float = 1.93  # in the method's lags. No round number, so that rounding never decides a tie
 
 
 _LIMITS = _Limits()
@@ -88,32 +88,28 @@ class PriorSearch:
 
     def __init__(self, setting: Setting, recent: RecentSamples, diffusion: Tensor, lag: float) -> None:
         assert setting.prior is not None
-        self._model, self._support, self._runs = (
-            setting.model,
-            setting.prior.support,
-            [*recent.runs(setting.model.dim)],
-        )
+        self._model, self._support = setting.model, setting.prior.support
+        self._runs = list(recent.runs(setting.model.dim))
         self._whitener, moments = linalg.whitener(diffusion), setting.prior.moments(diffusion[:1])
         self._centre, cov = (array(part[0]) for part in moments)
         self._unit = np.sqrt(cov.diagonal())
         self._before = np.zeros(1), self._centre[None], linalg.inverse(cov)[None]
-        # No round number, so that rounding never decides a tie.
-        windows = min(recent.count, _LIMITS.most_values // self._model.dim)
-        self._scheme = Subsampled(
-            max(1.93 * lag, 0.493 * recent.duration() / windows * (1 + (windows < recent.count)))
-        )
+        most = _LIMITS.most_values // self._model.dim
+        # A window of under half the mean step takes every sample.
+        shortest = 0.493 / recent.count if recent.count <= most else 0.986 / most
+        self._scheme = Subsampled(max(_LIMITS.window * lag, shortest * recent.duration()))
 
     def _residuals(self, z: np.ndarray) -> list[Tensor]:
         """Return, in pieces ``(values, trials)``, the residuals at latent ``z (trials, p)`` in units of their noise."""
         latent = self._whitener.new_tensor(z)
         theta = latent if self._support is None else self._support.parameters(latent)
-        return [
-            (
-                whitened(self._whitener, terms.response - terms.regressor)
-                * latent.new_tensor(terms.durations**-0.5)[:, None, None]
-            ).flatten(0, 1)
-            for terms in member_terms(self._scheme, self._model, theta, Carry(), self._runs)
-        ]
+        pieces = []
+        for terms in member_terms(self._scheme, self._model, theta, Carry(), self._runs):
+            residuals = whitened(self._whitener, terms.response - terms.regressor)
+            pieces.append(
+                (residuals / latent.new_tensor(terms.durations).sqrt()[:, None, None]).flatten(0, 1)
+            )
+        return pieces
 
     def _earlier(self, z: np.ndarray) -> search.Heights:
         """Return what was known before these samples: the highest of some Gaussians."""
@@ -125,10 +121,12 @@ class PriorSearch:
         return search.Heights(z, values.max(1), -pull[np.arange(len(z)), best], information[best])
 
     def _values(self, z: np.ndarray) -> np.ndarray:
+        """Return the log-density."""
         squares = sum(array(piece.square().sum(0)) for piece in self._residuals(z))
         return np.nan_to_num(self._earlier(z).value - squares / 2, nan=-np.inf, neginf=-np.inf)
 
     def _surface(self, z: np.ndarray) -> search.Heights:
+        """Return the log-density with Gauss and Newton's gradient and information, by differences."""
         nudges = _LIMITS.nudge * self._unit
         trials = z[:, None] + np.vstack([0 * nudges, np.diag(nudges)])
         products = np.zeros((len(z), len(nudges) + 1, len(nudges) + 1))
@@ -147,7 +145,8 @@ class PriorSearch:
         count = len(self._unit)
         spread = search.spread_starts(self._centre, self._unit, 0, _LIMITS.spread_trials, _LIMITS.reach)
         spread = spread[np.argsort(-self._values(spread), kind="stable")[: _LIMITS.climbs // 2]]
-        rough = search.climbed(self._surface, self._surface(np.vstack([known, spread])), self._unit, 5, 0.5)
+        starts = self._surface(np.vstack([known, spread]))
+        rough = search.climbed(self._surface, starts, self._unit, 5, _LIMITS.rough_gain)
         # A narrow peak, as of a frequency, stands out only once the other parameters are about right.
         places = search.spread_starts(np.zeros(1), np.ones(1), 0, _LIMITS.line_trials // count, _LIMITS.reach)
         along = self._centre + self._unit * np.sort(places, 0)
@@ -164,16 +163,18 @@ class PriorSearch:
         After the ``opening`` it can move no more, and the peaks so far are the prior.
         """
         used = array(peaks.weight[stream] > -torch.inf)
-        weight, centre, information = (array(part[stream])[used] for part in vars(peaks).values())
+        weight, centre, information = (
+            array(part[stream])[used] for part in (peaks.weight, peaks.centre, peaks.information)
+        )
         if not opening:
             self._before = weight + np.linalg.slogdet(information)[1] / 2, centre, information
         start = self._surface(array(own)[None] if opening else centre[:1])
-        ours = search.climbed(self._surface, start, self._unit, 30, _LIMITS.rough_gain)
+        ours = search.climbed(self._surface, start, self._unit, 30, _LIMITS.least_gain)
         if not np.isfinite(ours.value[0]):
             return False
         starts = np.vstack([ours.z, centre])
         starts = self._best_trials(starts) if opening else starts
-        found = search.peaks(self._surface, starts, self._unit, _LIMITS.rough_gain, _LIMITS.peaks)
+        found = search.peaks(self._surface, starts, self._unit, _LIMITS.least_gain, _LIMITS.peaks)
         found = search.Heights._make(map(np.concatenate, zip(ours, found, strict=True)))
         weight = found.value - np.linalg.slogdet(found.information)[1] / 2
         # A rival differs from the filter's own peak by the errors of each.
@@ -182,9 +183,10 @@ class PriorSearch:
         order = np.array([0, *sorted(np.flatnonzero(rival), key=lambda i: -weight[i])])
         moves = opening and len(order) > 1 and weight[order[1]] > weight[0] + _LIMITS.lead
         if moves:
-            order[:2] = order[1::-1].copy()
-        order = order[(weight[order] > weight[order].max() - _LIMITS.forgotten) | (order == order[0])]
-        order = order[: _LIMITS.peaks]
+            order[[0, 1]] = order[[1, 0]]
+        kept = weight[order] > weight[order].max() - _LIMITS.forgotten
+        kept[0] = True
+        order = order[kept][: _LIMITS.peaks]
         peaks.weight[stream] = -torch.inf
         peaks.weight[stream, : len(order)] = own.new_tensor(weight[order]).log_softmax(0)
         peaks.centre[stream, : len(order)] = own.new_tensor(found.z[order])
@@ -203,9 +205,8 @@ class PriorSearch:
         if not (unbounded.any() and peaks.weight[stream, 0].isfinite()):
             return 0 * centre
         cov = linalg.inverse(information)
-        reach = centre.new_tensor(
-            2 * cov / np.sqrt(cov.diagonal())[:, None]
-        )  # to each parameter's two errors
+        # Each row leads two errors out in one parameter, where a Gaussian's log-density has fallen by 2.
+        reach = centre.new_tensor(2 * cov / np.sqrt(cov.diagonal())[:, None])
         top = self._values(array(centre[None]))[0]
 
         def bend(pivot: Tensor) -> float:
@@ -214,9 +215,9 @@ class PriorSearch:
 
         if (plain := bend(0 * centre)) <= _LIMITS.bent:
             return 0 * centre
-        free = ~np.eye(len(centre), dtype=bool)
-        at_zero = search.climbed(
-            self._surface, self._surface(array(centre) * free), self._unit, 10, 0.5, free
-        )
+        # A sign is sure if no value of the other parameters makes up for this one being 0.
+        others = ~np.eye(len(centre), dtype=bool)
+        starts = self._surface(array(centre) * others)
+        at_zero = search.climbed(self._surface, starts, self._unit, 10, _LIMITS.rough_gain, others)
         pivot = centre * unbounded * centre.new_tensor(at_zero.value < top - _LIMITS.forgotten)
-        return pivot * bool(bend(pivot) < plain / 2)
+        return pivot if bend(pivot) < plain / 2 else 0 * centre

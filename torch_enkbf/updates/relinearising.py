@@ -216,15 +216,17 @@ class Relinearising(SquareRoot[RelinearisingState]):
         streams = [b for b in range(len(state.pivot)) if opening or (closing and state.peaks.has_rivals(b))]
         if not streams:
             return
-        (ensemble, diffusion, diagnoses, _), moving = self.plain_belief(state, state.pivot), []
-        own, peaks, pivot = stretched(ensemble.mean.detach(), state.pivot), state.peaks, state.pivot.clone()
+        ensemble, diffusion, diagnoses, _ = self.plain_belief(state, state.pivot)
+        own = stretched(ensemble.mean.detach(), state.pivot)
+        peaks, pivot, moving = state.peaks, state.pivot.clone(), []
         for b in streams:
             recent = take_streams(state.recent, slice(b, b + 1))
             search = PriorSearch(self.setting, recent, diffusion[b].detach(), diagnoses[b].lag)
             moves = search.revise(peaks, b, own[b], opening)
             if opening and self.setting.half_life is None:  # under forgetting, a sign may change
                 pivot[b] = search.pivot(peaks, b)
-            moving += [b] * bool(moves or (pivot[b] != state.pivot[b]).any())
+            if moves or (pivot[b] != state.pivot[b]).any():
+                moving.append(b)
         state.pivot = pivot
         if moving:
             mean, cov = peaks.centre[moving, 0], linalg.inverse(peaks.information[moving, 0])
@@ -240,9 +242,8 @@ class Relinearising(SquareRoot[RelinearisingState]):
         for found, own in zip(belief.diagnoses, pivot.cpu(), strict=True):
             if (scales := scales_of(found)) is not None:
                 mean = stretched(scales.mean, own)
-                found.put(
-                    LadderDetail(scales._replace(mean=mean, std=scales.std * (mean / own).where(own != 0, 1)))
-                )
+                slope = (mean / own).where(own != 0, 1)
+                found.put(LadderDetail(scales._replace(mean=mean, std=scales.std * slope)))
         return belief._replace(ensemble=belief.ensemble._replace(pivot=pivot))
 
     def belief(self, state: RelinearisingState, like: Tensor) -> Belief:
