@@ -32,6 +32,7 @@ _ADDED_SINCE_2 = (
     ".recent.total",
     ".rule.peaks",
     ".rule.pivot",
+    ".screen",
     ".summaries.input_timing",
 )
 
