@@ -14,116 +14,122 @@ from torch.distributions import Normal, Uniform
 
 import streams
 import torch_enkbf as enkbf
-from tests.torch_enkbf.posteriors import DT, PROBLEMS, Exact, simulated
+from benchmarks.posteriors import DT, PROBLEMS, Exact, simulated
 
 
-def compare(name: str, seed: int, paths: int, stretch: int = 1, **settings) -> None:
-    """Print the distance to the exact quantiles, and the error in the weight of the peak that holds the estimate."""
+def compare(name: str, seed: int, paths: int, stretch: int = 1, **settings) -> tuple[np.ndarray, np.ndarray]:
+    """Return each path's distance to the exact quantiles, and the error in the weight of a > 0."""
     problem, rows = PROBLEMS[name], []
     for x in problem.paths(paths, seed, stretch):
         exact, estimate = Exact(problem, x), problem.filter(**settings)(x)
         errors = exact.distance(estimate.ensemble), exact.weight_error(estimate)
-        rows.append([*errors, len(estimate.peaks) > 1, estimate.status == "settled"])
-    distance, weight, several, settled = np.array(rows).T
+        rows.append([*errors, len(estimate.peaks) > 1, estimate.status == "unsettled"])
+    distance, weight, several, unsettled = np.array(rows).T
     print(
-        f"{name:18} T = {problem.duration * stretch:<5g} {settings or ''} distance: median {np.median(distance):.3f}, "
-        f"worst {distance.max():.2f}   weight: median {np.median(weight):.3f}, worst {weight.max():.3f}   "
-        f"several peaks {several.mean():.2f}   settled {settled.mean():.2f}",
+        f"{name:18} T = {problem.duration * stretch:<5g} {settings.get('gain', 'transport'):9} {paths} paths   "
+        f"distance: median {np.median(distance):.2f}, worst {distance.max():.2f}   "
+        f"weight: median {np.median(weight):.3f}, worst {weight.max():.3f}   "
+        f"several peaks {several.mean():.2f}   unsettled {unsettled.mean():.2f}",
         flush=True,
     )
+    return distance, weight
 
 
 def exact(seed: int, paths: int) -> None:
-    for name in PROBLEMS:
-        compare(name, seed, paths)
+    for stretch in (1, 10):
+        for name in PROBLEMS:
+            compare(name, seed, paths, stretch)
 
 
 def gains(seed: int, paths: int) -> None:
     for name in PROBLEMS:
         compare(name, seed, paths, gain="kernel")
-        compare(name, seed, paths // 2, gain="constant", method=enkbf.Subsampled(5 * DT), members=64)
+        compare(name, seed, paths // 3, gain="constant", method=enkbf.Subsampled(5 * DT), members=64)
 
 
 def long(seed: int, paths: int) -> None:
-    """At ten times the length, and at a hundred, where the opening is a small part of the stream."""
+    """At a hundred times the length, where the opening is a small part of the stream."""
     for name in PROBLEMS:
-        compare(name, seed, paths // 2, 10)
-        compare(name, seed, paths // 4, 100)
+        compare(name, seed, paths // 2, 100)
 
 
-def coverage(label: str, build, x: torch.Tensor, truth: list[float]) -> None:
-    estimates, true = [build()(path) for path in x], torch.tensor(truth)
-    lower, upper = (torch.stack(ends) for ends in zip(*(each.interval() for each in estimates), strict=True))
-    errors = torch.stack([each.mean for each in estimates]) - true
-    print(
-        f"{label:42} covered {((lower < true) & (true < upper)).double().mean(0).numpy().round(3)}  "
-        f"bias {errors.mean(0).numpy().round(3)}  RMSE {errors.square().mean(0).sqrt().numpy().round(3)}  "
-        f"window {np.median([each.lag for each in estimates]):.3g}",
-        flush=True,
-    )
+def five_rates(seed: int, paths: int, stretch: int) -> list[float]:
+    """Return each path's mean distance for five rates eᶿ of independent coordinates.
+
+    The parameters mix them by a rotation, so that only the exact posterior is known to be a product.
+    """
+    problem, random, distances = PROBLEMS["skewed"], np.random.default_rng(seed), []
+    rotation = torch.from_numpy(np.linalg.qr(random.standard_normal((5, 5)))[0])
+    model = enkbf.models.Nonlinear(lambda x, theta: -(theta @ rotation).exp() * x, 5, list("abcde"))
+    for x in problem.paths(5 * paths, seed, stretch).unflatten(0, (-1, 5)):
+        estimate = enkbf.FeedbackParticleFilter(model, prior=problem.prior, dt=DT)(x[..., 0].T)
+        members = estimate.ensemble @ rotation
+        distances.append(np.mean([Exact(problem, x[i]).distance(members[:, i, None]) for i in range(5)]))
+    return distances
 
 
 def five(seed: int, paths: int) -> None:
-    """Five rates eᶿ of independent coordinates, mixed by a rotation, so that the exact posterior is a product."""
-    problem, random = PROBLEMS["skewed"], np.random.default_rng(seed)
-    rotation = torch.from_numpy(np.linalg.qr(random.standard_normal((5, 5)))[0])
-    model = enkbf.models.Nonlinear(lambda x, theta: -(theta @ rotation).exp() * x, 5, list("abcde"))
     for stretch in (1, 10):
-        distances = []
-        for x in problem.paths(5 * (paths // 2), seed, stretch).unflatten(0, (-1, 5)):
-            members = (
-                enkbf.FeedbackParticleFilter(model, prior=problem.prior, dt=DT)(x[..., 0].T).ensemble
-                @ rotation
-            )
-            distances.append(np.mean([Exact(problem, x[i]).distance(members[:, i, None]) for i in range(5)]))
+        distances = five_rates(seed, paths // 2, stretch)
         print(
-            f"five parameters, T = {problem.duration * stretch:g}: median distance {np.median(distances):.3f}, "
-            f"worst {max(distances):.2f}",
+            f"five parameters, {stretch} times the length, {len(distances)} paths   "
+            f"distance: median {np.median(distances):.2f}, worst {max(distances):.2f}",
             flush=True,
         )
 
 
+def two_scale_coverage(seed: int, paths: int, duration: float, dt: float, method=None) -> float:
+    """Return the share of paths of the paper's system on which the interval holds the true 1."""
+    source = partial(streams.TwoScale, duration=duration, dt=dt)
+    model, rows = enkbf.models.ScaledLinear(source().drift_matrix), []
+    for path in range(paths):
+        x = torch.cat([x for x, _ in source(seed=seed + path)])
+        found = enkbf.FeedbackParticleFilter(model, prior=Normal(0, 2), dt=dt, method=method)(x)["theta"]
+        rows.append([found.lower < 1 < found.upper, found.mean - 1])
+    covered, bias = np.mean(rows, 0)
+    print(
+        f"two-scale, T = {duration:<4g} {method or 'default'!s:40} {paths} paths   covered {covered:.3f}  bias {bias:.3f}",
+        flush=True,
+    )
+    return covered
+
+
 def two_scale(seed: int, paths: int) -> None:
-    """The paper's system, at its own length and step, and at ten and a hundred times the length."""
-    for duration, dt, count in ((6, 1e-4, 5 * paths), (60, 1e-3, 5 * paths), (600, 1e-3, 2 * paths)):
-        source = partial(streams.TwoScale, duration=duration, dt=dt)
-        model = enkbf.models.ScaledLinear(source().drift_matrix)
-        methods = {"default": None, "Ito": enkbf.Ito(0.06)}
-        if duration == 60:
-            methods |= {
-                kind.__name__: kind(0.06) for kind in (enkbf.Subsampled, enkbf.Midpoint, enkbf.RoughPath)
-            }
-        for label, method in methods.items():
-            own = paths // 2 if label in ("Ito", "RoughPath") else count  # which go over every sample
-            x = (torch.cat([x for x, _ in source(seed=seed + b)]) for b in range(own))
-            build = partial(enkbf.FeedbackParticleFilter, model, prior=Normal(0, 2), dt=dt, method=method)
-            coverage(f"two-scale, T = {duration}, {label}", build, x, [1.0])
+    """At the paper's own length and step, and at ten times both."""
+    for duration, dt in ((6, 1e-4), (60, 1e-3)):
+        two_scale_coverage(seed, 7 * paths, duration, dt)
+        two_scale_coverage(seed, paths // 3, duration, dt, enkbf.Ito(0.06))
+    for method in (enkbf.Subsampled(0.06), enkbf.Midpoint(0.06)):
+        two_scale_coverage(seed, 3 * paths, 60, 1e-3, method)
+    two_scale_coverage(seed, paths, 60, 1e-3, enkbf.RoughPath(0.06))  # which goes over every sample
 
 
 def forced(x, rate, frequency, t):
     return -rate * x + np.sin(frequency * t)
 
 
+def frequency_found(kind: type, seed: int, paths: int) -> float:
+    """Return how often a frequency is found, to a radian over the record, in a prior that spans a factor of 20."""
+    prior, random, rows = [Uniform(0.1, 5), Uniform(0.5, 10)], np.random.default_rng(seed), []
+    truths = np.column_stack([np.ones(paths), 0.5 * 20 ** random.uniform(0.02, 0.98, paths)])
+    x = simulated(lambda x, t: forced(x, *truths.T[..., None], t), paths, 100, seed)
+    for path, truth in zip(x, truths, strict=True):
+        estimate = kind(forced, prior=prior, dt=DT)(path)
+        lower, upper = (end.numpy() for end in estimate.interval())
+        found = abs(estimate.mean[1].item() - truth[1]) < 1 / 100
+        rows.append([found, *((lower < truth) & (truth < upper)), not found and estimate.status == "settled"])
+    found, rate, frequency, misled = np.mean(rows, 0)
+    print(
+        f"{kind.__name__:24} {paths} paths   found {found:.2f}  covered {rate:.2f}, {frequency:.2f}  "
+        f"settled and not found {misled:.2f}",
+        flush=True,
+    )
+    return found
+
+
 def frequency(seed: int, paths: int) -> None:
-    """A forcing whose frequency lies anywhere in a prior that spans a factor of 20."""
-    prior, random = [Uniform(0.1, 5), Uniform(0.5, 10)], np.random.default_rng(seed)
-    truths = np.column_stack([np.ones(2 * paths), 0.5 * 20 ** random.uniform(0.02, 0.98, 2 * paths)])
-    x = simulated(lambda x, t: forced(x, *truths.T[..., None], t), 2 * paths, 100, seed)
-    for kind in (enkbf.EnKBF, enkbf.FeedbackParticleFilter):
-        rows = []
-        for path, truth in zip(x, truths, strict=True):
-            estimate = kind(forced, prior=prior, dt=DT)(path)
-            lower, upper = (end.numpy() for end in estimate.interval())
-            found = abs(estimate.mean[1].item() - truth[1]) < 1 / 100  # a radian over the record
-            rows.append(
-                [found, *((lower < truth) & (truth < upper)), not found and estimate.status == "settled"]
-            )
-        print(
-            "{:24} found {:.2f}  covered {:.2f}, {:.2f}  settled on another {:.2f}".format(
-                kind.__name__, *np.mean(rows, 0)
-            ),
-            flush=True,
-        )
+    frequency_found(enkbf.EnKBF, seed, 4 * paths)
+    frequency_found(enkbf.FeedbackParticleFilter, seed, 2 * paths)
 
 
 def cost(seed: int, paths: int) -> None:
@@ -185,7 +191,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=", ".join(studies))
     parser.add_argument("--seed", type=int, default=5000)
-    parser.add_argument("--paths", type=int, default=20)
+    parser.add_argument("--paths", type=int, default=30)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", enkbf.EstimateWarning)
     for name in arguments.studies or list(studies)[:-1]:

@@ -273,7 +273,7 @@ CASES = [
     StateSpaceCase(d.driven_equations, None, "holes", "states", forgets=True, quick=True),
     StateSpaceCase(d.curved_equations, None, "stamps", "states"),
     StateSpaceCase(d.exposed_equations, None, "regular", "states", alarm=True),
-    Case(d.ou, "auto", "stamps", "transport", "mixed"),
+    Case(d.ou, "auto", "stamps", "transport", "mixed", quick=True),
     Case(d.scaled, "midpoint", "holes", "kernel", "normal", "matrix"),
     Case(d.scaled, "auto", "holes", "constant", "normal"),
 ]

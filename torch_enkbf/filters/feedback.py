@@ -55,6 +55,7 @@ class FeedbackParticleFilter(DriftFilter):
         seed: int = 0,
         max_gap: float | None = None,
         max_repeats: int | None = None,
+        outliers: str = "warn",
     ) -> None:
         self._timed = TimedCycles.of(FeedbackParticleFilter, locals())
         if gain not in tuple(_GAINS):
@@ -80,7 +81,19 @@ class FeedbackParticleFilter(DriftFilter):
         kind = {"estimator": "FeedbackParticleFilter", "gain": gain, "members": setting.members}
         kind["support"] = setting.prior.support and [side.tolist() for side in setting.prior.support]
         rule = Feedback(setting, _GAINS[gain])
-        super().__init__(model, rule, kind, dt, alarm, batch, seed, max_gap, False, max_repeats=max_repeats)
+        super().__init__(
+            model,
+            rule,
+            kind,
+            dt,
+            alarm,
+            batch,
+            seed,
+            max_gap,
+            False,
+            max_repeats=max_repeats,
+            outliers=outliers,
+        )
 
     def _shown(self) -> dict[str, Any]:
         return {"members": self._rule.setting.members, "gain": self._kind["gain"]}

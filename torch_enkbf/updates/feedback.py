@@ -81,9 +81,9 @@ class Feedback(Rule[FeedbackState]):
         super().__init__(setting)
         assert setting.prior is not None
         self._prior, self._gain, self.can_refuse = setting.prior, gain, True
-        # The members get no correction for a coarse step, so the pilot is to warn of one instead.
+        # The members get no correction for a coarse step or for sensor noise, so the pilot is to warn of them.
         members = max(16, 4 * len(setting.model.names))
-        self._pilot = square_root_rule(replace(setting, members=members, corrects_steps=False))
+        self._pilot = square_root_rule(replace(setting, members=members, corrects=False))
 
     def empty(self, like: Tensor, seed: int) -> FeedbackState:
         recent, h = RecentSamples.empty(like, self.setting.model.dim), like.new_zeros(1, self.setting.members)

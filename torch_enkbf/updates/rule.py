@@ -45,7 +45,7 @@ class Belief(NamedTuple):
 
 @dataclass
 class Setting:
-    """The checked arguments of a filter. Unless it ``corrects_steps``, a coarse step only earns a warning."""
+    """The checked arguments of a filter. Unless it ``corrects``, a coarse step or sensor noise only earns a warning."""
 
     model: Model
     method: Method
@@ -54,7 +54,7 @@ class Setting:
     half_life: float | None
     members: int
     noise: Shape | None = None
-    corrects_steps: bool = True
+    corrects: bool = True
 
 
 @dataclass

@@ -11,19 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.methods.base import Method
 from torch_enkbf.models.structure import Blur
+from torch_enkbf.numerics import linalg
 from torch_enkbf.numerics.arrays import array
 from torch_enkbf.sums.likelihood import Likelihood, Parametrisation, blocks_for_residuals
 from torch_enkbf.sums.running import BLOCKS, Sums, Totals
 from torch_enkbf.updates import posterior
+from torch_enkbf.updates.rule import Setting
 from torch_enkbf.updates.step_correction import move_scales
 
 _SHOWN = 4.0  # the standard errors by which a variance must exceed 0
+_HARMFUL = 0.5  # the standard errors of a bias that earns a warning, where it is not undone
+_BIASED = (
+    "The sensor's noise biases this filter's estimate of a curved drift: use EnKBF, which corrects for it."
+)
 
 
 def without_sensor_noise(
-    found: Likelihood, blur: Blur, method: Method, sums: Sums, state: Totals, form: Parametrisation
+    found: Likelihood, blur: Blur, setting: Setting, sums: Sums, state: Totals, form: Parametrisation
 ) -> Likelihood:
     """Return the likelihood of the drift of the states themselves. Streams that show no such noise keep theirs."""
     width, count = sums.layout.width, found.shift.shape[1]
@@ -32,7 +37,7 @@ def without_sensor_noise(
         return found
     plain = posterior.Coordinates(None, None, np.arange(count))
     mean, cov = posterior.solve(found.precision, found.shift, plain, found.factors)
-    measured = method._sensor_noise(sums, state, mean.unflatten(1, (width, -1)), blur.states)
+    measured = setting.method._sensor_noise(sums, state, mean.unflatten(1, (width, -1)), blur.states)
     if measured is None:
         return found
     variance, error = measured
@@ -45,6 +50,11 @@ def without_sensor_noise(
     with torch.no_grad():
         streams = np.flatnonzero(array(shown.any(1)))
         moved = forth.forward(mean[..., None])[..., 0], forth.forward(forth.forward(cov).mT)
+        if not setting.corrects:
+            harmed = ((moved[0] - mean).abs() > _HARMFUL * linalg.diagonal(cov).sqrt()).any(1)
+            for stream in np.flatnonzero(array(harmed)):
+                found.diagnoses[stream].notes += (_BIASED,)
+            return found
         frame = None if form.frame is None else form.frame[streams]
         before, after = ((m[streams], c[streams]) for m, c in ((mean, cov), moved))
         move_scales(found, streams, posterior.Coordinates(frame, None, form.order), before, after)

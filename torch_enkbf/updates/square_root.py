@@ -62,7 +62,7 @@ class SquareRoot(Rule[Summed]):
         self._redundant = structure.own if structure.redundant else 0
         self._numbers = setting.method._temporaries(layout, self.affine)
         trapezoid = setting.method._trapezoid
-        self._coarse = CoarseSteps(model, self.sums, setting.corrects_steps) if trapezoid else None
+        self._coarse = CoarseSteps(model, self.sums, setting.corrects) if trapezoid else None
 
     def empty(self, like: Tensor, seed: int) -> Summed:
         return SquareRootState(Carry(seed), self.sums.empty(like))  # type: ignore[return-value]
@@ -148,7 +148,7 @@ class SquareRoot(Rule[Summed]):
         if self._coarse:
             found = self._coarse.corrected(found, totals, form)
         if self.linear is not None and (blur := self.linear._structure.blur) is not None:
-            found = without_sensor_noise(found, blur, self.setting.method, self.sums, totals, form)
+            found = without_sensor_noise(found, blur, self.setting, self.sums, totals, form)
         return found
 
     def belief(self, state: Summed, like: Tensor) -> Belief:
