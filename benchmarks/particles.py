@@ -88,7 +88,8 @@ def two_scale_coverage(seed: int, paths: int, duration: float, dt: float, method
         rows.append([found.lower < 1 < found.upper, found.mean - 1])
     covered, bias = np.mean(rows, 0)
     print(
-        f"two-scale, T = {duration:<4g} {method or 'default'!s:40} {paths} paths   covered {covered:.3f}  bias {bias:.3f}",
+        f"two-scale, T = {duration:<4g} {method or 'default'!s:40} {paths} paths   "
+        f"covered {covered:.3f}  bias {bias:.3f}",
         flush=True,
     )
     return covered

@@ -1,6 +1,7 @@
 """The search of the whole prior that the EnKBF makes on its opening samples, and the watch on the rivals it finds."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_enkbf.data.windows import Carry
+from torch_enkbf.methods.auto.method import Auto
+from torch_enkbf.methods.delayed import Delayed
 from torch_enkbf.methods.subsampled import Subsampled
 from torch_enkbf.numerics import linalg, search
 from torch_enkbf.numerics.arrays import array
@@ -24,7 +27,7 @@ class _Limits(NamedTuple):
     """How hard the prior is searched."""
 
     most_parameters: int = 12  # no number of trials covers a prior of more
-    most_values: int = 4096  # windows times coordinates
+    most_values: int = 4096  # windows times coordinates, in the trials and their climbs
     spread_trials: int = 96  # over the whole prior
     line_trials: int = 384  # that differ from the best of those in one parameter
     reach: float = 3.0  # of both, in the prior's deviations
@@ -37,7 +40,9 @@ class _Limits(NamedTuple):
     lost: float = 12.0  # in log-density: so far below its peak, the filter is taken there
     forgotten: float = 12.0  # in log-weight: a peak so far behind is dropped
     bent: float = 1.0  # in log-density, two errors out: a peak so far from Gaussian is straightened
-    window: float = 1.93  # in the method's lags. No round number, so that rounding never decides a tie
+    window: float = (
+        1.93  # in the delays of Auto or Delayed. No round number, so that rounding never decides a tie
+    )
 
 
 _LIMITS = _Limits()
@@ -84,7 +89,11 @@ class Peaks(State):
 
 
 class PriorSearch:
-    """The posterior given one stream's ``recent`` samples, by Euler's likelihood over windows of at least ``lag``."""
+    """The posterior given one stream's ``recent`` samples, by Euler's likelihood over windows of at least ``lag``.
+
+    Peaks are sought over fewer and longer windows, which is quick. That is biased against a fast drift, so they are
+    climbed again and weighed over the ``fine`` ones.
+    """
 
     def __init__(self, setting: Setting, recent: RecentSamples, diffusion: Tensor, lag: float) -> None:
         assert setting.prior is not None
@@ -94,17 +103,21 @@ class PriorSearch:
         self._centre, cov = (array(part[0]) for part in moments)
         self._unit = np.sqrt(cov.diagonal())
         self._before = np.zeros(1), self._centre[None], linalg.inverse(cov)[None]
-        most = _LIMITS.most_values // self._model.dim
-        # A window of under half the mean step takes every sample.
-        shortest = 0.493 / recent.count if recent.count <= most else 0.986 / most
-        self._scheme = Subsampled(max(_LIMITS.window * lag, shortest * recent.duration()))
+        window = lag * (_LIMITS.window if isinstance(setting.method, Auto | Delayed) else 1)
+        time, most = recent.duration(), _LIMITS.most_values // self._model.dim
+        self._fine = Subsampled(
+            max(window, 0.493 * time / recent.count)
+        )  # under half a step takes every sample
+        self._quick = self._fine if recent.count <= most else Subsampled(max(window, 0.986 * time / most))
 
-    def _residuals(self, z: np.ndarray) -> list[Tensor]:
+    def _residuals(self, z: np.ndarray, fine: bool = False) -> list[Tensor]:
         """Return, in pieces ``(values, trials)``, the residuals at latent ``z (trials, p)`` in units of their noise."""
         latent = self._whitener.new_tensor(z)
         theta = latent if self._support is None else self._support.parameters(latent)
         pieces = []
-        for terms in member_terms(self._scheme, self._model, theta, Carry(), self._runs):
+        for terms in member_terms(
+            self._fine if fine else self._quick, self._model, theta, Carry(), self._runs
+        ):
             residuals = whitened(self._whitener, terms.response - terms.regressor)
             pieces.append(
                 (residuals / latent.new_tensor(terms.durations).sqrt()[:, None, None]).flatten(0, 1)
@@ -120,17 +133,17 @@ class PriorSearch:
         best = values.argmax(1)
         return search.Heights(z, values.max(1), -pull[np.arange(len(z)), best], information[best])
 
-    def _values(self, z: np.ndarray) -> np.ndarray:
+    def _values(self, z: np.ndarray, fine: bool = False) -> np.ndarray:
         """Return the log-density."""
-        squares = sum(array(piece.square().sum(0)) for piece in self._residuals(z))
+        squares = sum(array(piece.square().sum(0)) for piece in self._residuals(z, fine))
         return np.nan_to_num(self._earlier(z).value - squares / 2, nan=-np.inf, neginf=-np.inf)
 
-    def _surface(self, z: np.ndarray) -> search.Heights:
+    def _surface(self, z: np.ndarray, fine: bool = False) -> search.Heights:
         """Return the log-density with Gauss and Newton's gradient and information, by differences."""
         nudges = _LIMITS.nudge * self._unit
         trials = z[:, None] + np.vstack([0 * nudges, np.diag(nudges)])
         products = np.zeros((len(z), len(nudges) + 1, len(nudges) + 1))
-        for piece in self._residuals(trials.reshape(-1, len(nudges))):
+        for piece in self._residuals(trials.reshape(-1, len(nudges)), fine):
             own = piece.T.unflatten(0, trials.shape[:2])
             own = torch.cat([own[:, :1], (own[:, :1] - own[:, 1:]) / own.new_tensor(nudges)[:, None]], 1)
             products += array(own @ own.mT)
@@ -168,13 +181,17 @@ class PriorSearch:
         )
         if not opening:
             self._before = weight + np.linalg.slogdet(information)[1] / 2, centre, information
-        start = self._surface(array(own)[None] if opening else centre[:1])
-        ours = search.climbed(self._surface, start, self._unit, 30, _LIMITS.least_gain)
+        fine = partial(self._surface, fine=True)
+        start = fine(array(own)[None] if opening else centre[:1])
+        ours = search.climbed(fine, start, self._unit, 30, _LIMITS.least_gain)
         if not np.isfinite(ours.value[0]):
             return False
         starts = np.vstack([ours.z, centre])
-        starts = self._best_trials(starts) if opening else starts
-        found = search.peaks(self._surface, starts, self._unit, _LIMITS.least_gain, _LIMITS.peaks)
+        if opening:
+            trials = self._best_trials(starts)
+            new = search.peaks(self._surface, trials, self._unit, _LIMITS.rough_gain, _LIMITS.peaks)
+            starts = np.vstack([starts, new.z])
+        found = search.peaks(fine, starts, self._unit, _LIMITS.least_gain, _LIMITS.peaks)
         found = search.Heights._make(map(np.concatenate, zip(ours, found, strict=True)))
         weight = found.value - np.linalg.slogdet(found.information)[1] / 2
         # A rival differs from the filter's own peak by the errors of each.
@@ -207,17 +224,19 @@ class PriorSearch:
         cov = linalg.inverse(information)
         # Each row leads two errors out in one parameter, where a Gaussian's log-density has fallen by 2.
         reach = centre.new_tensor(2 * cov / np.sqrt(cov.diagonal())[:, None])
-        top = self._values(array(centre[None]))[0]
+        top = self._values(array(centre[None]), fine=True)[0]
 
         def bend(pivot: Tensor) -> float:
             ends = stretched(torch.cat([centre - reach, centre + reach]), pivot)
-            return abs(top - self._values(array(ends)) - 2).mean()
+            return abs(top - self._values(array(ends), fine=True) - 2).mean()
 
         if (plain := bend(0 * centre)) <= _LIMITS.bent:
             return 0 * centre
         # A sign is sure if no value of the other parameters makes up for this one being 0.
         others = ~np.eye(len(centre), dtype=bool)
-        starts = self._surface(array(centre) * others)
-        at_zero = search.climbed(self._surface, starts, self._unit, 10, _LIMITS.rough_gain, others)
+        fine = partial(self._surface, fine=True)
+        at_zero = search.climbed(
+            fine, fine(array(centre) * others), self._unit, 10, _LIMITS.rough_gain, others
+        )
         pivot = centre * unbounded * centre.new_tensor(at_zero.value < top - _LIMITS.forgotten)
         return pivot if bend(pivot) < plain / 2 else 0 * centre

@@ -195,8 +195,6 @@ def test_sensor_noise_in_a_curved_drift_is_warned_of():
 def test_members_that_are_left_behind_are_not_settled():
     """The constant gain often misses the peak of this drift, which the EnKBF beside it finds."""
     problem = PROBLEMS["one peak"]._replace(truth=(-6.0,))
-    estimate = problem.filter(gain="constant", method=enkbf.Subsampled(2 * DT), members=16, batch=4)(
-        problem.paths(4, 0, 3)
-    )
+    estimate = problem.filter(gain="constant", members=16, batch=4)(problem.paths(4, 0, 3))
     missed = [estimate[b] for b in range(4) if estimate[b]["a"].lower > -4]
     assert missed and all(one.status == "unsettled" and "disagree" in one.message for one in missed)

@@ -35,6 +35,15 @@ def test_rivals_unsettle_it_unless_the_prior_rules_them_out():
 
 
 @pytest.mark.long
+def test_a_fast_drift_keeps_its_peak_in_a_long_opening():
+    problem = PROBLEMS["one peak"]._replace(truth=(-6.0,))
+    estimate = enkbf.EnKBF(problem.drift, prior=problem.prior, dt=DT, members=16, batch=12)(
+        problem.paths(12, 11, 15)
+    )
+    assert (estimate.mean + 6).abs().max() < 0.5
+
+
+@pytest.mark.long
 def test_a_rival_is_dropped_when_samples_after_the_opening_rule_it_out():
     def drift(x, a, t):
         return -(a**2) * x + a * (t > 400)
