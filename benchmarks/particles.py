@@ -183,7 +183,7 @@ def figure(seed: int, paths: int) -> None:
             title=f"{name.split(',')[0].capitalize()}: {problem.formula}", xlabel="a", xlim=(low[0], high[0])
         )
         axes.spines[["top", "right"]].set_visible(False)
-    page.legend(loc="outside upper center", ncols=2, frameon=False)
+    page.legend(*page.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     page.savefig("docs/images/particles.png", dpi=100)
 
 

@@ -65,7 +65,7 @@ class MembersDetail(Detail):
         lower, upper = _interval(values, 0.95).tolist()
         return Quantity(float(values[self.labels == 0].mean()), float(values.std(ddof=1)), lower, upper)
 
-    def bounds(self, level: float) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def bounds(self, level: float) -> tuple[Tensor, Tensor]:
         lower, upper = torch.from_numpy(_interval(self.members, level))
         return lower, upper
 
