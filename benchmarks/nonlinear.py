@@ -78,7 +78,7 @@ def saturating() -> None:
 def vague() -> None:
     """Where the first linearisations are poor: vague priors, and a record that is one transient."""
     x = whole(
-        streams.SDE(saturating_drift, theta=TRUTH, burn_in=5, duration=300, dt=0.01, batch=100, seed=5000)
+        streams.SDE(saturating_drift, theta=TRUTH, burn_in=5, duration=300, dt=0.01, batch=100, seed=9000)
     )
     for label, prior in (
         ("LogNormal(0, 0.7)", LogNormal(0, 0.7)),

@@ -37,7 +37,8 @@ class _Limits(NamedTuple):
     rough_gain: float = 0.5  # the same, where a rough height will do
     nudge: float = 1e-6  # for the differences, in the prior's deviations
     lead: float = 0.1  # in log-weight, by which a peak must beat the filter's own to be taken
-    lost: float = 12.0  # in log-density: so far below its peak, the filter is taken there
+    lost: float = 1.9  # in log-density: so far below its peak, the filter is taken there
+    lost_under_delay: float = 12.0  # the same where a delay is needed, since that peak is then biased
     forgotten: float = 12.0  # in log-weight: a peak so far behind is dropped
     bent: float = 1.0  # in log-density, two errors out: a peak so far from Gaussian is straightened
     window: float = (
@@ -103,7 +104,10 @@ class PriorSearch:
         self._centre, cov = (array(part[0]) for part in moments)
         self._unit = np.sqrt(cov.diagonal())
         self._before = np.zeros(1), self._centre[None], linalg.inverse(cov)[None]
-        window = lag * (_LIMITS.window if isinstance(setting.method, Auto | Delayed) else 1)
+        delayed = lag > 0 and isinstance(setting.method, Auto | Delayed)
+        window, self._lost = (
+            (_LIMITS.window * lag, _LIMITS.lost_under_delay) if delayed else (lag, _LIMITS.lost)
+        )
         time, most = recent.duration(), _LIMITS.most_values // self._model.dim
         self._fine = Subsampled(
             max(window, 0.493 * time / recent.count)
@@ -208,7 +212,7 @@ class PriorSearch:
         peaks.weight[stream, : len(order)] = own.new_tensor(weight[order]).log_softmax(0)
         peaks.centre[stream, : len(order)] = own.new_tensor(found.z[order])
         peaks.information[stream, : len(order)] = own.new_tensor(found.information[order])
-        return bool(moves or (opening and ours.value[0] > start.value[0] + _LIMITS.lost))
+        return bool(moves or (opening and ours.value[0] > start.value[0] + self._lost))
 
     @torch.no_grad()
     def pivot(self, peaks: Peaks, stream: int) -> Tensor:
