@@ -61,7 +61,8 @@ class SquareRoot(Rule[Summed]):
         self._order = structure.order
         self._redundant = structure.own if structure.redundant else 0
         self._numbers = setting.method._temporaries(layout, self.affine)
-        self._coarse = CoarseSteps(model, self.sums) if setting.method._trapezoid else None
+        trapezoid = setting.method._trapezoid
+        self._coarse = CoarseSteps(model, self.sums, setting.corrects) if trapezoid else None
 
     def empty(self, like: Tensor, seed: int) -> Summed:
         return SquareRootState(Carry(seed), self.sums.empty(like))  # type: ignore[return-value]
@@ -147,7 +148,7 @@ class SquareRoot(Rule[Summed]):
         if self._coarse:
             found = self._coarse.corrected(found, totals, form)
         if self.linear is not None and (blur := self.linear._structure.blur) is not None:
-            found = without_sensor_noise(found, blur, self.setting.method, self.sums, totals, form)
+            found = without_sensor_noise(found, blur, self.setting, self.sums, totals, form)
         return found
 
     def belief(self, state: Summed, like: Tensor) -> Belief:
@@ -164,6 +165,10 @@ class SquareRoot(Rule[Summed]):
         if normal and self.linear is not None and state.anchor is not None and mean.shape[1] <= _MOST_CENTRED:
             ensemble = ensemble._replace(about=AboutAnchor(*normal, state.anchor))
         return Belief(ensemble, found.diffusion, found.diagnoses, found.rough_path)
+
+    def plain_belief(self, state: Summed, like: Tensor) -> Belief:
+        """Return the belief without any doubts about its being Gaussian."""
+        return self.belief(state, like)
 
     def _posterior(
         self, state: Summed, found: Likelihood
