@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streams.series.states import is_nines
 from torch_enkbf.data import outliers
+from torch_enkbf.data.codes import far_codes
 from torch_enkbf.data.outliers import HELD, RETURNED, Screen
 from torch_enkbf.fitting.record import Chunk
 
@@ -16,7 +16,6 @@ class _Limits(NamedTuple):
 
     code_leap: float = 1.2  # the typical step to a code, over the usual largest step of a cell
     code_share: float = 0.2  # a value that fills more of the record is a state, as when a heater is off
-    far: float = 1.5  # the gap from a code to all other values, over their range
     most_codes: int = 8  # in one column
     fewest_pulses: int = 10  # gaps between spikes, to tell that their pace is steady
     steady: float = 0.05  # the share by which a typical gap may then differ from the median
@@ -60,43 +59,23 @@ def _columns(values: np.ndarray) -> np.ndarray:
 
 
 def without_far_codes(record: Iterable[Chunk]) -> Cleaned | None:
-    """Return the record without the values that recur far outside the range of all others, if it has any."""
-    codes = _far_values((x for x, *_ in record), levels=4)  # a column of fewer is a switch
+    """Return the record without the codes that lie far outside its range, if it has any."""
+    codes = far_codes(_columns(x) for x, *_ in record)
     none = [np.empty(0, int)] * len(codes)
     return Cleaned(record, BadValues(codes, none)) if any(map(len, codes)) else None
 
 
 def input_doubts(record: Iterable[Chunk], names: tuple[str, ...]) -> tuple[str, ...]:
-    """Warn of inputs with such values. Those may be real pulses, so only a customary code counts."""
-    found = _far_values((u for _, _, u, _ in record if u is not None), levels=3) if names else []
+    """Warn of inputs that hold such a code."""
+    found = (
+        far_codes((_columns(u) for _, _, u, _ in record if u is not None), of_inputs=True) if names else []
+    )
     return tuple(
         f"The input {name} holds {code:g}, far from its other values. If that means no value, mark it as missing "
         f"(NaN, or --missing={code:g})."
         for name, codes in zip(names, found, strict=False)
         for code in codes.tolist()
-        if is_nines(code)
     )
-
-
-def _far_values(chunks: Iterable[np.ndarray], levels: int) -> list[np.ndarray]:
-    """Return for each column of so many ``levels`` those of its extremes that lie far off, and recur or are nines."""
-    ends: list[np.ndarray] = []  # the two least and the two largest values, each up to twice
-    for x in map(_columns, chunks):
-        ends = ends or [np.empty(0)] * x.shape[1]
-        for j, own in enumerate(x.T):
-            values, counts = np.unique(np.append(ends[j], own[np.isfinite(own)]), return_counts=True)
-            counts[2:-2] = 0
-            ends[j] = values.repeat(counts.clip(max=2))
-    return [_far_ends(*np.unique(own, return_counts=True), levels) for own in ends]
-
-
-def _far_ends(values: np.ndarray, counts: np.ndarray, levels: int) -> np.ndarray:
-    if len(values) < levels:
-        return values[:0]
-    extremes, gaps = values[[0, -1]], np.diff(values)[[0, -1]]
-    far = gaps > _LIMITS.far * (values[-2] - values[1])
-    coded = (counts[[0, -1]] > 1) | np.array([*map(is_nines, extremes.tolist())])
-    return extremes[far & coded & (extremes != 0)]  # 0 may mean that something is off
 
 
 def cleaned(record: Iterable[Chunk], known: Cleaned | None) -> Cleaned | None:

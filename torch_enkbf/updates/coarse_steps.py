@@ -81,9 +81,8 @@ class CoarseSteps:
         rates, correction = np.abs(eigenvalues).max(1), self._correction
         if correction is not None and correction.slopes is not None:
             rates = np.maximum(rates, correction.fastest_wave)
-        if (
-            correction is None
-        ):  # a parameter near 0, such as a rate's logarithm, may be well known all the same
+        # A parameter near 0, such as a rate's logarithm, may be well known all the same.
+        if correction is None:
             signal = np.maximum(signal, np.sqrt(rates * record.time / 2))
         bias = (rates * step) ** 2 / 12 * signal
         mended = self._matters(rates * step, signal)

@@ -43,9 +43,7 @@ class _Limits(NamedTuple):
     first_block: int = 128  # in steps
     growth: int = 4  # a later block is this part of the steps so far
     window: float = 1.47  # times the pilot's delay, whose instrument is a mean over older samples still
-    changed: float = (
-        1.23  # in the opening, a window or a noise that is off by this factor draws the members anew
-    )
+    changed: float = 1.23  # in the opening, a window or a noise this far off draws the members anew
     too_sure: float = 1.53  # after it, a noise does so that has proved so many times as large
     reach: float = 4.0  # of the first members, in the prior's deviations
     disagreement: float = 2.03  # in errors, between the pilot and the nearest peak
