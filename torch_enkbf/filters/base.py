@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -361,6 +361,10 @@ class Filter(EagerModule):
         dtype = self._dtype
         return values if dtype is torch.float64 else values.to(dtype)
 
+    def _pushes(self, theta: Tensor, stream: int, ago: np.ndarray) -> np.ndarray:
+        """Return a stream's drift ``(n, d)`` under ``theta (batch, p)``, at its latest state but times ``ago``."""
+        raise NotImplementedError
+
     def _estimate(self) -> Estimate:
         groups, checks, model = self._groups(), self._checks, getattr(self, "model", None)
         ensemble, diffusion, diagnoses, rough_path = belief = Belief.join(
@@ -368,7 +372,8 @@ class Filter(EagerModule):
         )
         mean, cov = ensemble.moments()
         if checks is not None:
-            checks.amend(diagnoses, [(group.summaries[OVERVIEW], group.streams) for group in groups])
+            overviews = [(group.summaries[OVERVIEW], group.streams) for group in groups]
+            checks.amend(diagnoses, overviews, partial(self._pushes, mean))
         counts = []
         streams = ((group, stream) for group in groups for stream in range(group.streams))
         for (group, stream), found in zip(streams, diagnoses, strict=True):

@@ -172,6 +172,12 @@ class DriftFilter(Predicting):
         reach = estimate._quantile(level)[..., None] * std
         return self._output(mean), self._output(mean - reach), self._output(mean + reach)
 
+    @torch.no_grad()
+    def _pushes(self, theta: Tensor, stream: int, ago: np.ndarray) -> np.ndarray:
+        points = torch.cat([self._latest(group) for group in self._groups()])[stream].repeat(len(ago), 1)
+        points[:, self.dim : self.dim + TIMES] -= points.new_tensor(ago)[:, None]
+        return drift_at(self.model, points[None], theta[stream, None, None]).numpy(force=True)[0]
+
     def _latest(self, group: StreamGroup) -> Tensor:
         """Return a group's latest point; before any, zeros."""
         if (latest := group.latest()) is not None:

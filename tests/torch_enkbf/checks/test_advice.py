@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import torch_enkbf as enkbf
 from benchmarks import processes
@@ -291,3 +292,15 @@ def test_a_reset_filter_does_not_remember_its_findings():
     assert filt.estimate(warn=False).advice
     filt.reset()
     assert holds(fed(filt, paths()[0]).estimate())
+
+
+@pytest.mark.parametrize(("written", "other", "left_out"), [(4.0, 0, []), (4.1, 0, [4]), (4.0, 1, [13])])
+def test_a_cycle_that_the_users_own_formula_drives_is_not_left_out(written, other, left_out):
+    def drift(x, t, rate, a, b):
+        return -rate * x + a * torch.cos(2 * np.pi * t / written) + b * torch.sin(2 * np.pi * t / written)
+
+    x = paths(count=3) + 2 * sine(4) + 2 * other * sine(13)
+    found = enkbf.EnKBF(drift, prior=torch.distributions.Normal(1.0, 3.0), batch=3)(x, T)
+    for advice in found.advice:
+        periods = [period.mean for each in advice if each.kind == "cycle" for period in each.cure.cycles]
+        assert periods[:1] == pytest.approx(left_out, rel=0.01)
