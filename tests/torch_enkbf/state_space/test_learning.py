@@ -368,7 +368,7 @@ def test_a_filter_that_blows_up_names_the_formula_and_goes_on():
     model = relaxing("rate * (1 - x)", {"rate": 1, "size": 0.1, "blur": 0.1}, observe={"y": "log(x)"})
     y = np.log(1 + 0.1 * walk(9000)[0]) + 0.03 * np.random.default_rng(1).standard_normal(9000)
     y[5000] = -1e6
-    filt = StateSpace(model, dt=DT, stride=1)
+    filt = StateSpace(model, dt=DT, stride=1, outliers="keep")
     estimate = filt(y)
     assert (
         estimate.status == "unsettled"
