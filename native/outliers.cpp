@@ -69,7 +69,7 @@ struct Column {
         squares *= kept, ordinary = kept * ordinary + peak * peak;
         if (peak > 0) {
             if (cells == 0) centre = std::log(peak);
-            const double deviation = std::clamp(std::log(peak) - centre, -most, most);
+            const double deviation = std::min(std::max(std::log(peak) - centre, -most), most);
             centre += deviation / std::min(cells + 1, limits.following);
             scatter += (deviation * deviation - scatter) / std::min(cells + 2, limits.memory);
             cells += 1;
