@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_enkbf.data.clock import Chunk
 from torch_enkbf.data.timing import KNOWN_AFTER, OUTAGE_STEPS
+from torch_enkbf.numerics.arrays import with_nan
 
 OPENING_ROWS = 17
 
@@ -42,7 +43,7 @@ def joined(rows: Tensor, start: float | None, chunk: Chunk) -> Chunk:
     if isinstance(start, int) and np.isfinite(earlier).all() and (earlier % 1 == 0).all():
         earlier = earlier.astype(np.int64)
     else:
-        earlier = np.where(np.isinf(earlier), np.nan, earlier)
+        earlier = with_nan(earlier)
     whole = rows[0, :, :-1].isfinite().all(-1).cpu().numpy()
     valid = np.concatenate([whole, np.ones(len(chunk.t), bool) if chunk.valid is None else chunk.valid])
     values = rows[..., :-1].masked_fill(rows[..., :-1].isinf(), torch.nan)

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_enkbf.numerics.arrays import array, contiguous
+from torch_enkbf.numerics.arrays import array, contiguous, with_nan
 from torch_enkbf.numerics.native import loops, over_streams
 from torch_enkbf.numerics.state import State
 
@@ -28,9 +28,7 @@ class Limits(NamedTuple):
     longest: int = 32  # values that are held, unless they are all the same
     loud: int = 16  # so many impossible steps in a cell are a noise that has grown
     deviations: float = 4.5  # from the mean to the limit, after one cell
-    growth: float = (
-        0.78  # more for e times the cells, which under Gumbel's law keeps their total chance the same
-    )
+    growth: float = 0.78  # more for e times the cells: under Gumbel's law their total chance stays the same
     least_scatter: float = 0.16  # that deviation, for Gaussian steps
     clip: float = 3.0  # the most deviations that a cell counts for
     following: float = 8.0  # cells over which the mean is taken
@@ -43,10 +41,8 @@ LIMITS = Limits()
 OPENING = 32  # rows, which give the first limit
 HELD, RETURNED, STAYED = 1, 2, 3  # a value's mark, unless it is ordinary
 _FIRST_SCATTER = 0.35**2
-_MEDIANS, _SQUARES = (
-    3.8,
-    9.4,
-)  # for Gaussian steps: a cell's largest over their median, and their squares over its
+_MEDIANS = 3.8  # for Gaussian steps, a cell's largest over their median
+_SQUARES = 9.4  # and the sum of their squares over its square
 
 
 class Column(NamedTuple):
@@ -157,7 +153,7 @@ class Screen(State):
             if self.rows < OPENING:
                 self.opening = torch.from_numpy(np.where(np.isnan(rows), np.inf, rows))
                 return np.zeros((streams, 0, d), np.uint8)
-            rows[np.isinf(rows)] = np.nan
+            rows = with_nan(rows)
             values, t, before, self.opening = rows[..., :-1], rows[0, :, -1], 0, None
             columns = _first_columns(values[:, :OPENING], t[:OPENING], d, learned)
         else:

@@ -19,6 +19,7 @@ from torch_enkbf.filters.base import Filter
 from torch_enkbf.filters.following import Predictors
 from torch_enkbf.filters.given import Given
 from torch_enkbf.filters.group import StreamGroup
+from torch_enkbf.numerics.arrays import with_nan
 from torch_enkbf.numerics.memory import check_room
 from torch_enkbf.numerics.state import take_streams
 from torch_enkbf.predictions.fitted import Fitted, remembered_rows
@@ -242,7 +243,7 @@ def history_of(
     """Return the table of a stream's latest rows, and the time from which a trend counts."""
     clock, latest = group.clock, group.latest()
     kept = take_streams(group.recent, slice(stream, stream + 1)).rows().numpy(force=True)
-    rows = np.where(np.isinf(kept[0]), np.nan, kept[0]) if len(kept) else np.empty((0, 1 + dim + inputs))
+    rows = with_nan(kept[0]) if len(kept) else np.empty((0, 1 + dim + inputs))
     rows = remembered_rows(rows, half_life)
     now, origin = float(clock.stamp or 0), float(clock.start or 0)
     if latest is not None:

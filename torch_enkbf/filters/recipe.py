@@ -134,6 +134,10 @@ class Recipe:
         """What comes before the colon in the model's name, such as ``poly``; empty if it has no name."""
         return self.model.partition(":")[0] if isinstance(self.model, str) else ""
 
+    def with_terms(self, *terms: str) -> "Recipe":
+        """Return it with hidden modes of those terms as its model."""
+        return replace(self, model="modes:" + ",".join(terms))
+
     @property
     def detail(self) -> str:
         """What follows the colon in the model's name, such as a degree, a turn or terms."""

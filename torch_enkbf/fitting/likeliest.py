@@ -115,10 +115,14 @@ def _unless_feedback(search: Search, trial: Trial) -> Trial:
     return trial._replace(estimate=amended(estimate, status=UNSETTLED, message=_MOVES, advice=advice))
 
 
+def _terms_of(recipe: Recipe) -> list[str]:
+    """Return all but the last, which is the white noise. A drift counts as one mode."""
+    return recipe.detail.split(",")[:-1] if recipe.kind == "modes" else ["relax"]
+
+
 def _with_a_mode_more(recipe: Recipe) -> Recipe:
     """A slow one is the rival of a trend."""
-    terms = recipe.detail.split(",") if recipe.kind == "modes" else ["relax", "white"]
-    return replace(recipe, model="modes:" + ",".join([*terms[:-1], "relax", "white"]))
+    return recipe.with_terms(*_terms_of(recipe), "relax", "white")
 
 
 def _can_be_written(recipe: Recipe) -> bool:
@@ -241,22 +245,20 @@ class _Contest:
 
     def _neighbours(self, recipe: Recipe) -> Iterator[Recipe]:
         """Yield it with other terms, and each of those without a trend or a slow cycle, which may be a mode's work."""
-        models, found = [recipe.model], self._found
+        recipes, terms, found = [recipe], _terms_of(recipe), self._found
         if self._free:
-            terms = (recipe.detail if recipe.kind == "modes" else "relax,white").split(",")[:-1]
             others = [[*terms, "relax"]] * (len(terms) < _LIMITS.most_modes)
             others += [["inertial", *terms[2:]]] * ("inertial" not in terms)
             others += [terms[:-1]] * (len(terms) > 1)
             if found.recipe.kind == "modes" and 0 < len(found.scales) < MOST_TERMS:
                 others.append(sorted(term.replace("walk", "relax") for term in found.scales))
-            models += [f"modes:{','.join(each)},white" for each in others]
+            recipes += [recipe.with_terms(*each, "white") for each in others]
             curved = any(each.kind == "shape" for each in self._search.run(recipe).estimate.advice)
             if (curved or found.recipe.kind == "poly") and self._given.model != "modes":
-                models.append(found.recipe.model if found.recipe.kind == "poly" else "poly:3")
-        for other in filter(_can_be_written, (replace(recipe, model=model) for model in models)):
+                model = found.recipe.model if found.recipe.kind == "poly" else "poly:3"
+                recipes.append(replace(recipe, model=model))
+        for other in filter(_can_be_written, recipes):
             yield other
             yield without_slow_parts(other, found.estimate.time)
-        if (
-            self._uneven and self._free and (steady := without_cycles(recipe)) != recipe
-        ):  # a phase that wanders
-            yield replace(steady, model=f"modes:{','.join(['inertial', *terms])},white")
+        if self._uneven and self._free and (steady := without_cycles(recipe)) != recipe:
+            yield steady.with_terms("inertial", *terms, "white")  # a phase that wanders

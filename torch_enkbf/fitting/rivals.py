@@ -106,7 +106,7 @@ def _terms(search: Search, drift: Trial, modes: Trial) -> Iterator[Trial]:
     recipes = [without_cycles(recipe)]  # an oscillation whose phase wanders
     if modes.oscillations and 1 < len(modes.scales) < MOST_TERMS - 2:  # chance, under heavy tails
         terms.remove("inertial")
-        recipes += [replace(recipe, model="modes:" + ",".join(each)) for each in (terms, ["relax", *terms])]
+        recipes += [recipe.with_terms(*terms), recipe.with_terms("relax", *terms)]
     yield from filter(None, (search.tried(each) for each in recipes if each != recipe))
     slower = ["relax" for mode in modes.estimate.modes if not modes.is_brief(mode)]
     # Samples that are means look smooth within a step. With waves their likelihood is slow, and a delay will do.
@@ -115,8 +115,8 @@ def _terms(search: Search, drift: Trial, modes: Trial) -> Iterator[Trial]:
         and len(slower) < len(modes.estimate.modes)
         and not (recipe.max_repeats or recipe.periods)
     ):
-        model = f"modes:{','.join(slower)},white" if len(slower) > 1 else ""
-        exposed = search.tried(replace(recipe, model=model, exposure=float(f"{modes.step:.6g}")))
+        plain = recipe.with_terms(*slower, "white") if len(slower) > 1 else replace(recipe, model="")
+        exposed = search.tried(replace(plain, exposure=float(f"{modes.step:.6g}")))
         yield from [exposed] if exposed and exposed.stride == 1 else []
 
 

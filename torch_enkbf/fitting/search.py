@@ -69,7 +69,7 @@ class Trial(NamedTuple):
     @property
     def is_uneven(self) -> bool:
         """Whether the steps do not suit ``Modes``."""
-        return any(advice == UNEVEN for advice in self.estimate.advice)
+        return UNEVEN in self.estimate.advice
 
     @property
     def wraps(self) -> bool:
@@ -88,11 +88,12 @@ class Trial(NamedTuple):
     def oscillations(self) -> list[Mode]:
         return [mode for mode in self.estimate.modes if mode.period]
 
-    def with_terms(self, terms: Iterable[str]) -> Any:
+    def refitted(self, *terms: str) -> "Trial":
         """Return its ``Modes`` with other terms. The sums are the same, so the record is not read again."""
-        filt = replace(self.recipe, model="modes:" + ",".join(terms), outliers="keep").filter()
+        recipe = replace(self.recipe.with_terms(*terms), outliers="keep")
+        filt = recipe.filter()
         filt.load_state_dict(self.filter.state_dict())
-        return filt
+        return Trial(recipe, filt, filt.estimate(warn=False))
 
     def is_brief(self, mode: Mode) -> bool:
         """Whether that mode halves within one step."""
@@ -251,7 +252,7 @@ def _simpler(trial: Trial) -> Iterator[Simpler]:
         return
     if 0 < len(terms := trial.filter.terms) < MOST_TERMS and "walk" not in terms:
         # A trend or a slow cycle may hide the walk that has made it, so each is also judged beside one.
-        beside = trial.with_terms(("walk", *terms)).estimate(warn=False)
+        beside = trial.refitted("walk", *terms).estimate
         yield from simpler_recipes(recipe, beside, _LIMITS.risk_beside_a_walk)
 
 

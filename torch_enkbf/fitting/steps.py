@@ -178,7 +178,7 @@ def _model(first: Recipe, choice: Choice, unit: str | None) -> Iterator[str]:
     if recipe.kind == "modes" and len(modes) > 1 and last.is_brief(modes[-1]):
         yield "The fastest mode halves within one step, so it may come from how each sample was averaged or filtered."
     sensing = last if recipe.kind == "modes" else hidden if hidden and hidden.is_simple else None
-    if hidden and hidden.is_uneven and recipe.stride is not first.stride:
+    if hidden and hidden.is_uneven and recipe.stride != first.stride:
         yield "Found the steps too uneven for Modes, and fitted the model by its likelihood, row by row."
     elif hidden and not sensing and last.passes and last.stride > 1:
         apart = with_unit(f"{last.stride * last.step:.2g}", unit)
@@ -204,9 +204,8 @@ def _model(first: Recipe, choice: Choice, unit: str | None) -> Iterator[str]:
     if recipe.diffusion is not first.diffusion:
         shape = "a power of the state" if recipe.diffusion == "power" else "a polynomial in the state"
         yield f"Found that the noise varies, and learned it as {shape}."
-    elif (
-        choice.drift.recipe.diffusion is not first.diffusion and not recipe.errors
-    ):  # error bars that differ pass for a noise that varies
+    elif choice.drift.recipe.diffusion is not first.diffusion and not recipe.errors:
+        # Error bars that differ would pass for a noise that varies.
         yield (
             "The noise also varies with the state, which this model cannot describe: to learn how, ask for it "
             f"(--diffusion {choice.drift.recipe.diffusion})."

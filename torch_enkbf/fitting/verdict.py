@@ -27,16 +27,15 @@ def verdict(search: Search, choice: Choice) -> Estimate:
         )
     if choice.curved and choice.modes:
         return amended(estimate, status=UNSETTLED, message=_CURVED, advice=(_as_equations(choice.modes),))
-    spent = [each for each in estimate.advice if _is_spent(each, search, choice)]
+    spent = [each for each in estimate.advice if _is_spent(each, search, best)]
     left = [each for each in estimate.advice if each not in spent]
     if estimate.status == UNSETTLED and (spent or not left):
         return amended(estimate, message=_UNEXPLAINED, advice=(*left, _unexplained(best, spent)))
     return amended(estimate, advice=tuple(left))
 
 
-def _is_spent(advice: Advice, search: Search, choice: Choice) -> bool:
+def _is_spent(advice: Advice, search: Search, best: Trial) -> bool:
     """Whether to follow it would repeat the search. A change to what the user has fixed is still worth making."""
-    best = choice.best
     if advice.cure is None:
         return False
     if changes_of(advice.cure).keys() & best.recipe.fixed:

@@ -49,11 +49,11 @@ def with_faint_mode(estimate: Estimate, modes: Trial | None) -> Estimate:
     one = len(estimate.modes) == 1 and estimate.modes[0].half_life and estimate.status == SETTLED
     if not (one and modes and (modes.scales == ("relax",) or modes.is_uneven)):
         return estimate
-    filt = modes.filter if modes.scales == ("relax",) else modes.with_terms(("relax", "white"))
-    found = filt.estimate(warn=False).modes
+    single = modes if modes.scales == ("relax",) else modes.refitted("relax", "white")
+    found = single.estimate.modes
     if not (found and found[0].half_life):
         return estimate
-    ((analysis,),), own = filt._analyses().values(), estimate.modes[0].rate
+    ((analysis,),), own = single.filter._analyses().values(), estimate.modes[0].rate
     wide = rate_beside_a_faint_mode(analysis.bounds.solution.fit, found[0].rate)
     rate = own._replace(lower=min(own.lower, wide.lower), upper=max(own.upper, wide.upper))
     return revised(estimate, Revision({**estimate.derived, FAINT_MODE: rate}, estimate.modes))

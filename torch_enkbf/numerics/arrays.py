@@ -50,3 +50,8 @@ def contiguous(values: np.ndarray) -> np.ndarray:
     """Return an array as the native loops take it: in C's order, and aligned."""
     flags = values.flags
     return values if flags.c_contiguous and flags.aligned else values.copy()
+
+
+def with_nan(stored: np.ndarray) -> np.ndarray:
+    """Return rows with NaN for what is missing, which a state holds as infinity."""
+    return np.where(np.isinf(stored), np.nan, stored)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_enkbf.numerics.arrays import with_nan
 from torch_enkbf.predictions.fitted import Fitted, Place, context_of, independent_errors, remembered_rows
 from torch_enkbf.results.states import StatesDetail
 from torch_enkbf.state_space.differentiable import innovations
@@ -16,10 +17,6 @@ from torch_enkbf.state_space.tracking import Tracker
 
 _FEWEST = 4  # values, beyond those that the parameters and the first states take
 _HISTORY_ROWS = {False: 4096, True: 512}  # by whether a formula is a function, which is slow
-
-
-def _with_nan(table: np.ndarray) -> np.ndarray:
-    return np.where(np.isinf(table), np.nan, table)
 
 
 class FittedEquations(Fitted):
@@ -51,7 +48,7 @@ class FittedEquations(Fitted):
         if len(remembered := remembered_rows(table, learner.half_life)) < len(table):
             table, whole = remembered, False
         self._tracker, self._onward, self._kept = tracker, None, progress.table
-        self.history = _with_nan(table if fit.samples else progress.table)
+        self.history = with_nan(table if fit.samples else progress.table)
         if not fit.samples:
             table = progress.table if later is None else np.concatenate([progress.table, later])
             sizes, _, self.first = tracker.track(table)
@@ -88,7 +85,7 @@ class FittedEquations(Fitted):
         if self._onward is None:
             return found, place
         return found, Place(
-            self.members.run(*self._onward).last, context_of(_with_nan(self._kept), self.columns)
+            self.members.run(*self._onward).last, context_of(with_nan(self._kept), self.columns)
         )
 
     def stops(self, rows: Rows, first: int, interpolation: str) -> Stops:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_enkbf.numerics.arrays import with_nan
 from torch_enkbf.state_space.system import System
 
 _ORDERS = {"hold": 1, "backward": 1, "linear": 2, "cubic": 4}  # coefficients of an input's course
@@ -24,7 +25,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, table: np.ndarray, columns: int) -> "Rows":
         """Take a table with the fields side by side, in which infinity is missing."""
-        return cls.split(np.where(np.isinf(table), np.nan, table), columns)
+        return cls.split(with_nan(table), columns)
 
     @classmethod
     def split(cls, table: np.ndarray, columns: int) -> "Rows":
